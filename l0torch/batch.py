@@ -1,0 +1,85 @@
+"""Arithmetic that keeps the images of a batch apart. The batch is always the first axis."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def per_image(values: Tensor, like: Tensor) -> Tensor:
+    """Shape one value per image so that it broadcasts against ``like``, in its precision."""
+    return values.reshape(-1, *[1] * (like.ndim - 1)).to(like.dtype.to_real())
+
+
+def total(x: Tensor) -> Tensor:
+    """Each image's sum. Rows are added up in float64, since objectives are compared closely."""
+    return x.sum(-1).reshape(len(x), -1).sum(1, dtype=wide_dtype(x))
+
+
+def wide_dtype(x: Tensor) -> torch.dtype:
+    """float64, on every device that has it."""
+    return torch.float32 if x.device.type == "mps" else torch.float64
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Each image's real inner product."""
+    if a.is_complex():
+        a, b = (torch.view_as_real(x.resolve_conj()).flatten(-2) for x in (a, b))
+    return total(a * b)
+
+
+def squared_norm(x: Tensor) -> Tensor:
+    return dot(x, x)
+
+
+def peak(x: Tensor) -> Tensor:
+    """Each image's largest magnitude."""
+    return x.abs().reshape(len(x), -1).amax(1)
+
+
+def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """A quotient that is 0, with a finite gradient, where the denominator is 0."""
+    zero = denominator == 0
+    return torch.where(zero, 0, numerator / torch.where(zero, 1, denominator))
+
+
+def can_read(x: Tensor) -> bool:
+    """Whether Python may look at the values: not on ``meta``, nor while a graph is traced."""
+    return not (x.is_meta or torch.compiler.is_compiling())
+
+
+def known_all(flags: Tensor) -> bool:
+    """Whether all flags are set, where finding out makes no device wait; False elsewhere."""
+    return flags.device.type == "cpu" and can_read(flags) and bool(flags.all())
+
+
+def select(flags: Tensor, chosen: T, other: T) -> T:
+    """Per image, ``chosen`` where its flag is set and else ``other``: tensors or dataclasses."""
+    if chosen is other or known_all(flags):
+        return chosen
+    return other if known_all(~flags) else _merge(flags, chosen, other)
+
+
+def _merge(flags: Tensor, chosen: Any, other: Any) -> Any:
+    if chosen is other:
+        return chosen
+    if isinstance(chosen, Tensor):
+        return torch.where(flags.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, other)
+    if dataclasses.is_dataclass(chosen) and not isinstance(chosen, type):
+        names = [field.name for field in dataclasses.fields(chosen)]
+        merged = {n: _merge(flags, getattr(chosen, n), getattr(other, n)) for n in names}
+        return type(chosen)(**merged)
+    return chosen
+
+
+def extrapolate(current: Tensor, previous: Tensor, weight: Tensor) -> Tensor:
+    """current + weight·(current − previous), with one weight per image."""
+    if current is previous:
+        return current
+    if current.is_complex():
+        parts = extrapolate(torch.view_as_real(current), torch.view_as_real(previous), weight)
+        return torch.view_as_complex(parts)
+    return torch.lerp(current, previous, -per_image(weight, current))

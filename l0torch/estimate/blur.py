@@ -1,0 +1,114 @@
+"""A Gaussian blur, from the way an image's power spectrum falls.
+
+A sharp photograph's spectrum is close to a power law in every direction. The model
+
+    P(ω) = C(direction)·|ω|⁻ᵃ·exp(−4π² ωᵀΣω) + σ²
+
+is fitted to the mean logarithm of the periodogram in polar bins, which stripes barely move.
+"""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from l0torch.batch import ratio
+from l0torch.operators.blur import Blur, unchecked_blur
+from l0torch.operators.kernels import gaussian_from_covariance
+
+KERNEL_SIDE = 33
+"""The same for every image, so that a result does not depend on its batch mates."""
+
+_WINDOW, _MOST_WINDOWS = 128, 6
+_SECTORS, _RINGS, _LOWEST, _HIGHEST = 8, 32, 0.02, 0.5
+
+# Fitted on training photographs.
+_SLOPE, _SLOPE_SPREAD = 2.4, 0.15
+_MISFIT = 0.3
+_ROUNDNESS = 0.1
+_NATIVE_VARIANCE = 0.15
+_SHARP_BELOW, _BLURRED_ABOVE = 0.7, 0.85
+
+
+@torch.no_grad()
+def gaussian_blur_of(y: Tensor, noise: Tensor) -> Blur:
+    """One kernel for each image of a batch; it is an impulse where the image looks sharp."""
+    rows, columns = (min(KERNEL_SIDE, n - 1 + n % 2) for n in y.shape[-2:])
+    kernels = gaussian_from_covariance(blur_covariance(y, noise), (rows, columns))
+    return unchecked_blur(kernels[0] if len(y) == 1 else kernels[:, None], "open")
+
+
+def blur_covariance(y: Tensor, noise: Tensor) -> Tensor:
+    """Σ for each image, in (row, column) order, less the softness that sharp photographs have."""
+    eye = torch.eye(2, dtype=y.dtype, device=y.device)
+    if min(y.shape[-2:]) < 24:
+        return 1e-3 * eye.expand(len(y), 2, 2)
+    mean, stretch, shear = _fit(y.mean(1), noise / math.sqrt(y.shape[1])).unbind(1)
+    spread = (stretch.square() + shear.square()).sqrt()
+    # Scenes have directions of their own, so a slight ellipse is read as a circle.
+    kept = (1 - ratio(0.2 * mean, spread).square()).clamp(0, 1)
+    ellipse = torch.stack([stretch, shear, shear, -stretch], 1).view(-1, 2, 2) * kept[:, None, None]
+    variances, axes = torch.linalg.eigh(mean[:, None, None] * eye + ellipse)
+    widest = variances[:, 1:].clamp(min=0).sqrt()
+    trust = ((widest - _SHARP_BELOW) / (_BLURRED_ABOVE - _SHARP_BELOW)).clamp(0, 1)
+    variances = (trust * (variances - _NATIVE_VARIANCE)).clamp(1e-3, (KERNEL_SIDE / 5) ** 2)
+    covariance: Tensor = axes * variances[:, None] @ axes.mT
+    return covariance
+
+
+def _periodogram(grey: Tensor) -> Tensor:
+    """Welch's average over windows spread across the image, scaled so white noise gives σ²."""
+    windows = grey
+    for axis in (1, 2):
+        side = min(_WINDOW, grey.shape[axis])
+        room = grey.shape[axis] - side
+        count = min(_MOST_WINDOWS, math.ceil(2 * room / side) + 1)
+        windows = windows.unfold(axis, side, max(1, room // max(1, count - 1)))
+    windows = windows.flatten(1, 2)
+    rows, columns = (torch.hann_window(n).to(grey) for n in windows.shape[-2:])
+    taper = rows[:, None] * columns
+    windows = (windows - windows.mean((-2, -1), keepdim=True)) * taper / taper.norm()
+    return torch.view_as_real(torch.fft.rfft2(windows)).square().mean(1).sum(-1)
+
+
+def _binned(grey: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each polar bin: its mean log power, its count, and the model's linear terms."""
+    power = _periodogram(grey)
+    fy = torch.fft.fftfreq(power.shape[-2]).to(grey)[:, None].expand(power.shape[-2:]).flatten()
+    fx = torch.fft.rfftfreq(min(_WINDOW, grey.shape[-1])).to(grey).repeat(power.shape[-2])
+    radius = torch.hypot(fy, fx).clamp(min=1e-6)
+    ring = (radius.sqrt() - _LOWEST**0.5) / (_HIGHEST**0.5 - _LOWEST**0.5) * _RINGS
+    sector = (torch.atan2(fy, fx) / math.pi * _SECTORS).round().long() % _SECTORS
+    bins = ring.long().clamp(0, _RINGS - 1) * _SECTORS + sector
+    inside = ((ring >= 0) & (ring < _RINGS)).to(grey.dtype)[:, None]
+    quadratics = -4 * math.pi**2 * torch.stack([fy**2 + fx**2, fy**2 - fx**2, 2 * fy * fx], 1)
+    directions = F.one_hot(sector, _SECTORS).to(grey.dtype)
+    columns = [inside, quadratics, -radius.log()[:, None], directions, (power.flatten(1).T + 1e-20).log()]
+    values = torch.cat(columns, 1) * inside
+    sums = values.new_zeros(_RINGS * _SECTORS, values.shape[1]).index_add(0, bins, values)
+    means = ratio(sums[:, 1:], sums[:, :1])
+    return means[:, 4 + _SECTORS :].T, sums[:, 0], means[:, : 4 + _SECTORS]
+
+
+def _fit(grey: Tensor, noise: Tensor) -> Tensor:
+    """Σ as its mean variance, stretch and shear, by damped Gauss-Newton steps."""
+    log_power, counts, terms = _binned(grey)
+    floor = (noise.square() + 1e-9 * grey.var((1, 2)) + 1e-20).log()[:, None]
+    precision = counts / (1 + counts * _MISFIT**2)
+    # The unknowns: Σ's three, the slope a, and log C in each direction.
+    start = torch.tensor([1.0, 0.0, 0.0, _SLOPE] + [0.0] * _SECTORS).to(grey)
+    low = precision * (torch.arange(len(counts), device=grey.device) < _SECTORS * _RINGS // 5)
+    level = ((log_power - terms @ start) * low).sum(1, keepdim=True) / low.sum()
+    unknowns = start + F.pad(level.expand(-1, _SECTORS), (4, 0))
+    for _ in range(12):
+        signal = unknowns @ terms.T
+        misfit = log_power - torch.logaddexp(signal, floor)
+        jacobian = torch.sigmoid(signal - floor)[..., None] * terms
+        weighted = jacobian * (precision / (1 + precision * misfit.square() / 4))[..., None]
+        roundness = (_ROUNDNESS * (unknowns[:, :1].abs() + 1)).pow(-2).expand(-1, 2)
+        prior = F.pad(F.pad(roundness, (0, 1), value=_SLOPE_SPREAD**-2), (1, _SECTORS))
+        slope = (weighted.mT @ misfit[..., None])[..., 0] - prior * (unknowns - start)
+        curvature = weighted.mT @ jacobian + torch.diag_embed(prior + 0.1)
+        unknowns = unknowns + torch.linalg.solve_ex(curvature, slope)[0]
+    return unknowns[:, :3]

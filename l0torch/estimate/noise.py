@@ -1,0 +1,126 @@
+"""The standard deviation of white noise, from the data alone."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from l0torch.frames.undecimated import DCTFrame
+from l0torch.operators.base import LinearOperator
+from l0torch.operators.blur import Blur
+from l0torch.operators.downsample import Downsample
+from l0torch.operators.fourier import MaskedFourier
+from l0torch.operators.identity import Identity
+from l0torch.operators.mask import Mask, fitted_mask
+from l0torch.operators.radon import Radon
+
+_PATCH = 8
+_MOST_PATCHES = 8000
+_MEDIAN_OF_MAGNITUDE = 0.6745
+
+
+@torch.no_grad()
+def noise_level(y: Tensor, operator: LinearOperator) -> Tensor:
+    """One value for each item of a batch, by the method that suits the operator's data."""
+    if isinstance(operator, Identity | Blur | Downsample) or operator.signal_axes == 3:
+        return _in_flat_patches(y)
+    if isinstance(operator, Mask):
+        return _between_holes(y, fitted_mask(operator.mask, y) != 0)
+    if isinstance(operator, MaskedFourier):
+        return _outer_k_space(operator.unshifted(y))
+    if isinstance(operator, Radon):
+        return _along_last_axis(y.mT)
+    return _of_unknown_data(y)
+
+
+def _of_unknown_data(y: Tensor) -> Tensor:
+    """As for an image, with or without holes, if the data looks like one; otherwise 1% of it."""
+    size = y.abs().square().flatten(1).mean(1).sqrt()
+    if y.ndim != 4 or y.is_complex():
+        return size / 100
+    has_holes = (y == 0).flatten(1).float().mean(1) > 0.02
+    noise = torch.where(has_holes, _between_holes(y, y != 0), _in_flat_patches(y))
+    return torch.where(noise < size / 2, noise, size / 100)
+
+
+def _in_flat_patches(y: Tensor) -> Tensor:
+    """The floor of the eigenvalues of the flattest patches' high frequencies.
+
+    Patches are chosen by their low frequencies, whose noise is independent of what is measured,
+    so choosing does not bias the estimate (Ponomarenko et al. 2007; Chen, Zhu and Heng 2015).
+    """
+    height, width = (min(_PATCH, n) for n in y.shape[-2:])
+    if height * width < 8:
+        return y.new_zeros(len(y))
+    stride = max(1, math.ceil(math.sqrt(math.prod(y.shape[1:]) / _MOST_PATCHES)))
+    patches = y.unfold(2, height, stride).unfold(3, width, stride).reshape(len(y), -1, height * width)
+    spectra = (patches - patches[..., :1]) @ _cosines(height, width).to(y).T
+    low, high = spectra.tensor_split([max(2, height * width // 4 - 2)], -1)
+    chosen = _flattest(low.square().sum(-1), _clipped(patches, y)).to(y.dtype)
+    count = chosen.sum(1, keepdim=True)
+    eigenvalues = torch.linalg.eigvalsh((high * chosen[..., None]).mT @ high) / count
+    # Noise alone gives eigenvalues spread evenly about their mean: drop the largest until so.
+    ranks = torch.arange(eigenvalues.shape[1], device=y.device)
+    means = eigenvalues.cumsum(1) / (ranks + 1)
+    medians = (eigenvalues[:, ranks // 2] + eigenvalues[:, (ranks + 1) // 2]) / 2
+    sampling_skew = 1 + len(ranks) / (2 * count)
+    last = ((means <= medians * sampling_skew) * ranks).amax(1, keepdim=True)
+    last = torch.where(count < 2 * len(ranks), len(ranks) - 1, last)
+    variance: Tensor = means.gather(1, last)[:, 0]
+    return variance.clamp(min=0).sqrt()
+
+
+def _cosines(height: int, width: int) -> Tensor:
+    """The orthonormal DCT of a patch without its constant, from low frequencies to high."""
+    rows, columns = (
+        torch.tensor(DCTFrame(n).filters if n > 1 else ((1.0,),), dtype=torch.float64) * n**0.5
+        for n in (height, width)
+    )
+    frequency = torch.arange(height)[:, None] / height + torch.arange(width) / width
+    return torch.kron(rows, columns)[frequency.flatten().argsort(stable=True)[1:]]
+
+
+def _clipped(patches: Tensor, y: Tensor) -> Tensor:
+    """Patches that touch black or white, which hides their noise, unless nearly all do."""
+    values = y.flatten(1)[:, None]
+    clipped = (patches.amin(-1) == values.amin(-1)) | (patches.amax(-1) == values.amax(-1))
+    return clipped & (clipped.float().mean(1, keepdim=True) < 0.95)
+
+
+def _flattest(texture: Tensor, excluded: Tensor) -> Tensor:
+    texture = texture.masked_fill(excluded, math.inf)
+    rank = (~excluded).sum(1, keepdim=True) // 12
+    return texture <= 2.5 * texture.sort(1).values.gather(1, rank)
+
+
+def _between_holes(y: Tensor, known: Tensor) -> Tensor:
+    """From the diagonal differences of the flatter 2×2 blocks that have no hole."""
+    if min(y.shape[-2:]) < 2:
+        return y.new_zeros(len(y))
+    blocks = F.unfold(torch.where(known, y, math.nan).flatten(0, 1)[:, None], 2)
+    a, b, c, d = (corner.reshape(len(y), -1) for corner in blocks.unbind(1))
+    slope = (a - d).square() + (b - c).square()
+    flat = slope <= slope.nanmedian(1, keepdim=True).values
+    return _robust_deviation(torch.where(flat, (a - b - c + d) / 2, math.nan))
+
+
+def _outer_k_space(y: Tensor) -> Tensor:
+    """Per real or imaginary part, from the samples furthest out, where the signal is weakest."""
+    rows, columns = (torch.fft.fftfreq(n, device=y.device) for n in y.shape[-2:])
+    radius = torch.where(y != 0, rows[:, None].square() + columns.square(), 0).flatten(1)
+    outer = radius > 0.6 * radius.amax(1, keepdim=True)
+    parts = torch.view_as_real(y.flatten(1).resolve_conj())
+    return _robust_deviation(torch.where(outer[..., None], parts, math.nan))
+
+
+def _along_last_axis(y: Tensor) -> Tensor:
+    """From third differences, which remove a smooth signal."""
+    if y.shape[-1] < 4:
+        return y.new_zeros(len(y))
+    return _robust_deviation(y.diff(3) / math.sqrt(20))
+
+
+def _robust_deviation(samples: Tensor) -> Tensor:
+    """From the median magnitude; NaN marks samples to leave out."""
+    return samples.abs().flatten(1).nanmedian(1).values.nan_to_num(0) / _MEDIAN_OF_MAGNITUDE

@@ -1,0 +1,95 @@
+"""The fitted numbers behind the defaults. ``scripts/fit_recipes.py`` writes ``recipes.json``.
+
+A recipe serves one kind of operator. Each of its phases has a table that maps a problem's
+features to its settings; ``weights.py`` evaluates it.
+"""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from l0torch.frames.undecimated import DCTFrame, Framelet, UndecimatedFrame
+from l0torch.models.shrinkage import Rule
+from l0torch.operators.base import LinearOperator
+from l0torch.operators.blur import Blur
+from l0torch.operators.downsample import Downsample
+from l0torch.operators.fourier import MaskedFourier
+from l0torch.operators.identity import Identity
+from l0torch.operators.mask import Mask
+from l0torch.operators.radon import Radon
+
+RECIPES_FILE = Path(__file__).with_name("recipes.json")
+
+_KINDS = (Identity, Blur, Mask, Downsample, MaskedFourier, Radon)
+
+
+@dataclass(frozen=True)
+class Phase:
+    """A run of steps with one frame and one thresholding rule."""
+
+    frame: UndecimatedFrame
+    rule: Rule
+    steps: int
+    table: list[list[float]] | Tensor
+    """A row for each setting and a column for each feature; a tensor while it is being fitted."""
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> Phase:
+        return cls(frame_from_json(fields["frame"]), fields["rule"], fields["steps"], fields["table"])
+
+    def to_json(self) -> dict[str, Any]:
+        table = [[round(float(value), 3) for value in row] for row in self.table]
+        return {"frame": frame_to_json(self.frame), "rule": self.rule, "steps": self.steps, "table": table}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    least_noise: float
+    """As a share of the contrast. Even exact data needs the prior to fill in what A lost."""
+    warm_start: tuple[Phase, ...]
+    hard: Phase
+    """For ℓ0 models."""
+    soft: Phase
+    """For ℓ1 models."""
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> Recipe:
+        phases = tuple(map(Phase.from_json, fields["warm_start"]))
+        hard, soft = (Phase.from_json(fields[name]) for name in ("hard", "soft"))
+        return cls(fields["least_noise"], phases, hard, soft)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "least_noise": self.least_noise,
+            "warm_start": [phase.to_json() for phase in self.warm_start],
+            "hard": self.hard.to_json(),
+            "soft": self.soft.to_json(),
+        }
+
+
+def frame_from_json(fields: list[Any]) -> UndecimatedFrame:
+    kind, levels = fields
+    return Framelet(kind, levels) if isinstance(kind, str) else DCTFrame(kind, levels)
+
+
+def frame_to_json(frame: UndecimatedFrame) -> list[Any]:
+    return [frame.kind if isinstance(frame, Framelet) else len(frame.filters), frame.levels]
+
+
+def kind_of(operator: LinearOperator | None) -> str:
+    """The name of the recipe for an operator. None stands for a blur yet to be estimated."""
+    for kind in _KINDS:
+        if isinstance(operator, kind):
+            return kind.__name__
+    return "Blur" if operator is None else "Other"
+
+
+RECIPES = {
+    kind: Recipe.from_json(fields)
+    for kind, fields in json.loads(RECIPES_FILE.read_text(encoding="utf-8")).items()
+}

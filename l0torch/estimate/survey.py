@@ -1,0 +1,113 @@
+"""All that is estimated about an image before it is restored, from a bounded sample of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from l0torch.batch import can_read
+from l0torch.estimate.blur import gaussian_blur_of
+from l0torch.estimate.noise import noise_level
+from l0torch.layout import Array, Layout, normalised, require_finite
+from l0torch.operators.base import LinearOperator
+from l0torch.operators.blur import Blur
+from l0torch.operators.foreign import as_operator
+from l0torch.operators.identity import Identity
+
+PerImage = float | Tensor | Any
+"""A number, or a sequence, array or tensor with one number for each image."""
+
+_BANDS, _BAND = 6, 128
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Given or estimated, in the data's units, one value for each image."""
+
+    operator: LinearOperator
+    noise: Tensor
+    contrast: Tensor
+    """The standard deviation of the image itself; weights depend on noise ÷ contrast."""
+
+
+def survey(
+    batch: Tensor,
+    operator: LinearOperator | None,
+    noise: PerImage | None = None,
+    contrast: PerImage | None = None,
+) -> Estimates:
+    """Fill in what was not given. With no operator, the blur is estimated too."""
+    sample, seen_by = _sample(batch, Identity() if operator is None else operator)
+    sample, scale = normalised(sample)
+    if noise is None:
+        noise = noise_level(sample, seen_by) * scale
+    else:
+        noise = one_per_image(noise, scale, "noise")
+    if contrast is not None:
+        contrast = one_per_image(contrast, scale, "contrast")
+    elif seen_by.signal_axes is not None:
+        contrast = scale
+    else:
+        guess = seen_by.first_guess(sample)
+        deviation = guess - guess.mean((-2, -1), keepdim=True)
+        contrast = (deviation.square().flatten(1).mean(1) + 1e-20).sqrt() * scale
+    if operator is None:
+        operator = gaussian_blur_of(sample, noise / scale)
+    return Estimates(operator, noise, contrast)
+
+
+def one_per_image(values: PerImage, like: Tensor, name: str) -> Tensor:
+    """A checked, non-negative tensor with the shape, dtype and device of ``like``."""
+    values = torch.as_tensor(values, dtype=like.dtype).flatten()
+    if len(values) not in (1, len(like)):
+        raise ValueError(
+            f"{name} must be one number or one for each image, "
+            f"but there are {len(values)} values for {len(like)} images."
+        )
+    if can_read(values) and not (values.isfinite() & (values >= 0)).all():
+        raise ValueError(f"{name} must be finite and not negative, but it is {values.tolist()}.")
+    return values.to(like.device).expand_as(like)
+
+
+def _sample(batch: Tensor, operator: LinearOperator) -> tuple[Tensor, LinearOperator]:
+    """A mosaic of squares from all over a large image, with the operator for it."""
+    if batch.ndim != 4 or max(batch.shape[-2:]) <= _BANDS * _BAND or operator.reach > _BANDS * _BAND:
+        return batch, operator
+    rows, columns = (_bands(length, batch.device) for length in batch.shape[-2:])
+    part = operator.window(rows, columns)
+    return (batch, operator) if part is None else (gather(batch, rows, columns), part)
+
+
+def _bands(length: int, device: torch.device) -> Tensor:
+    if length <= _BANDS * _BAND:
+        return torch.arange(length, device=device)
+    starts = torch.arange(_BANDS, device=device) * (length - _BAND) // (_BANDS - 1)
+    return (starts[:, None] + torch.arange(_BAND, device=device)).flatten()
+
+
+def gather(batch: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Those rows and columns of every image."""
+    return batch[..., rows[:, None], columns]
+
+
+def estimate_noise(y: Array, operator: Any = None) -> Tensor:
+    """The noise's standard deviation in the data's units: a scalar, or one value per image.
+
+    Give the operator for data that is not a whole image: masked pixels, k-space or a sinogram.
+    """
+    layout, batch = Layout.of(y)
+    require_finite(batch)
+    noise = survey(batch, Identity() if operator is None else as_operator(operator), None, 1).noise
+    return noise[0] if layout.missing_axes else noise
+
+
+def estimate_blur(y: Array, noise: PerImage | None = None) -> Blur:
+    """The Gaussian blur, round or elliptical, that best explains each image's spectrum."""
+    batch = Layout.of(y)[1]
+    require_finite(batch)
+    blur = survey(batch, None, noise, 1).operator
+    assert isinstance(blur, Blur)
+    return blur

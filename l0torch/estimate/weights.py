@@ -1,0 +1,97 @@
+"""θ, thresholds and momentum, from the noise, the contrast and the kernel."""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from l0torch.estimate.recipes import Phase
+from l0torch.frames.undecimated import UndecimatedFrame
+from l0torch.operators.base import LinearOperator
+from l0torch.operators.blur import Blur
+from l0torch.operators.circulant import transfer_function
+
+_GRID = 64
+_FITTED_NOISE_RANGE = 0.004, 2.0
+_LEAST_CONTRAST = 1e-4
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A phase's numbers for each image of a batch."""
+
+    theta: Tensor
+    """(B,), relative to ‖A‖²."""
+    thresholds: Tensor
+    """(B, C, bands, 1, 1), with 0 for the low-pass band."""
+    momentum: Tensor
+    threshold_lead: Tensor
+    """The logarithm of how much larger thresholds are at the phase's start than at its end."""
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """How hard each image's problem is, in terms that do not depend on the data's scale."""
+
+    noise: Tensor
+    """(B,), in the image's units, and no less than the recipe's floor."""
+    features: Tensor
+    """(B, 5): 1, noise ÷ contrast, the kernel's spread, the share of frequencies lost, colour."""
+    gains: Tensor
+    """(B, n, n): the kernel's power spectrum with its peak at 1; flat for other operators."""
+    channels: int
+    colour: bool
+
+    @classmethod
+    def of(
+        cls,
+        operator: LinearOperator,
+        noise: Tensor,
+        contrast: Tensor,
+        least_noise: float,
+        channels: int,
+        colour: bool,
+    ) -> "Conditions":
+        """``noise`` is divided by ‖A‖ already, so that it has the units of ``contrast``."""
+        contrast = contrast.clamp(min=_LEAST_CONTRAST)
+        noise = torch.maximum(noise, least_noise * contrast)
+        relative = (noise / contrast).clamp(*_FITTED_NOISE_RANGE)
+        gains = _power_spectrum(operator, noise)
+        floor = relative.square()[:, None, None]
+        spread = -gains.mean((1, 2)).log().clamp(min=-7)
+        lost = (floor / (gains + floor)).mean((1, 2)) - (floor / (1 + floor)).flatten()
+        ones = torch.ones_like(noise)
+        features = ones, (relative.log() + 3) / 1.5, spread / 3, 2 * lost, ones * colour
+        return cls(noise, torch.stack(features, 1), gains, channels, colour)
+
+    def setting(self, phase: Phase, frame: UndecimatedFrame | None = None) -> Setting:
+        """Evaluate a phase's table, for its own frame or another."""
+        frame = phase.frame if frame is None else frame
+        table = torch.as_tensor(phase.table, dtype=self.noise.dtype, device=self.noise.device)
+        theta, level, colouring, per_level, chroma, momentum, lead = table @ self.features.T
+        theta = theta.exp()
+        white = frame.band_energies(torch.ones_like(self.gains[0]))
+        depth = torch.arange(len(white), device=white.device) // frame.group_size
+        logarithm = level[:, None] + per_level[:, None] * depth
+        logarithm = logarithm + colouring[:, None] * self.band_noise(frame, theta)
+        bands = F.pad(self.noise[:, None] * white.sqrt() * logarithm.exp(), (0, 1))
+        is_chroma = (torch.arange(self.channels, device=white.device) > 0) & self.colour
+        thresholds = bands[:, None] * (chroma[:, None] * is_chroma).exp()[..., None]
+        return Setting(theta, thresholds[..., None, None], momentum.sigmoid(), lead)
+
+    def band_noise(self, frame: UndecimatedFrame, theta: Tensor) -> Tensor:
+        """The logarithm of the noise that a data step lets into each band, against their mean."""
+        passed = self.gains / (self.gains + theta[:, None, None]).square()
+        variance = frame.band_energies(passed) / frame.band_energies(torch.ones_like(passed[0]))
+        return (variance / variance[:, : frame.group_size].mean(1, keepdim=True) + 1e-3).log() / 2
+
+
+def _power_spectrum(operator: LinearOperator, like: Tensor) -> Tensor:
+    grid = like.new_ones(len(like), _GRID, _GRID)
+    if not isinstance(operator, Blur):
+        return grid
+    spectrum = transfer_function(operator.kernel, grid, two_sided=True)
+    gains = torch.view_as_real(spectrum).square().sum(-1)
+    gains = gains / gains.amax((-2, -1), keepdim=True)
+    return grid * (gains if gains.ndim == 2 else gains.mean(-3))

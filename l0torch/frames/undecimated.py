@@ -1,0 +1,124 @@
+"""Tight frames from the tensor products of 1-D filters, dilated from level to level."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from l0torch.frames.base import Frame
+from l0torch.frames.convolution import analyse, synthesise
+
+Filters = tuple[tuple[float, ...], ...]
+
+
+class UndecimatedFrame(Frame):
+    """n filters of n taps give n² − 1 detail bands a level, finest first, then the low-pass band.
+
+    Borders are periodic, so the frame is tight at every image size.
+    """
+
+    def __init__(self, filters: Filters, levels: int) -> None:
+        super().__init__()
+        if levels != int(levels) or not 1 <= levels <= 12:
+            raise ValueError(f"levels must be a whole number from 1 to 12, not {levels}.")
+        # Python floats, so that no change of dtype can round the filters.
+        self.filters, self.levels = filters, int(levels)
+        self.group_size = len(filters) ** 2 - 1
+
+    def forward(self, image: Tensor) -> Tensor:
+        bank = self.level_bank(image)
+        low, bands = image.reshape(-1, 1, *image.shape[-2:]), []
+        for level in range(self.levels - 1):
+            details, low = analyse(low, bank, 2**level).split([self.group_size, 1], 1)
+            bands.append(details)
+        last = analyse(low, bank, 2 ** (self.levels - 1))
+        coefficients = torch.cat([*bands, last], 1) if bands else last
+        return coefficients.reshape(*image.shape[:-2], -1, *image.shape[-2:])
+
+    def adjoint(self, coefficients: Tensor) -> Tensor:
+        bank = self.level_bank(coefficients)
+        flat = coefficients.reshape(-1, *coefficients.shape[-3:])
+        *finer, last = flat.split([self.group_size] * (self.levels - 1) + [len(bank)], 1)
+        low = synthesise(last, bank, 2 ** (self.levels - 1))
+        for level in reversed(range(self.levels - 1)):
+            low = synthesise(torch.cat([finer[level], low], 1), bank, 2**level)
+        return low.reshape(*coefficients.shape[:-3], *low.shape[-2:])
+
+    def level_of(self, image: Tensor) -> Tensor:
+        levels = torch.arange(self.levels * self.group_size, device=image.device) // self.group_size
+        return F.pad(levels + 1, (0, 1)).to(image.dtype)[:, None, None]
+
+    def level_bank(self, like: Tensor) -> Tensor:
+        """One level's conv2d weights, with the low-pass filter last."""
+        taps = torch.tensor(self.filters, dtype=like.dtype, device=like.device)
+        return (taps[:, None, :, None] * taps[None, :, None, :]).flatten(0, 1).roll(-1, 0)[:, None]
+
+    def band_energies(self, density: Tensor) -> Tensor:
+        """Each detail band's variance, for a signal of spectral density ``(..., n, n)``."""
+        taps = torch.tensor(self.filters, dtype=density.dtype, device=density.device)
+        places, steps = (torch.arange(n).to(density) for n in (len(taps), density.shape[-1]))
+        phases = 2 * math.pi * places[:, None] * steps / len(steps)
+        low, energies = torch.ones_like(steps) / len(steps), []
+        for level in range(self.levels):
+            turned = phases * 2**level
+            gains = ((taps @ turned.cos()).square() + (taps @ turned.sin()).square()) * low
+            energies.append((gains @ density @ gains.T).flatten(-2)[..., 1:])
+            low = gains[0]
+        return torch.cat(energies, -1)
+
+    def flat_bank(self) -> Tensor:
+        """All levels as one bank of undilated conv2d weights, in float64."""
+        size = (len(self.filters) - 1) * (2**self.levels - 1) + 1
+        impulse = torch.zeros(size, size, dtype=torch.float64)
+        centre = sum((len(self.filters) - 1) * 2**level // 2 for level in range(self.levels))
+        impulse[size - 1 - centre, size - 1 - centre] = 1
+        return self.forward(impulse).flip(-2, -1)[:, None]
+
+
+def _spline_filters(order: int) -> Filters:
+    """Ron and Shen's framelets: √(n choose k)·((1 + z)/2)ⁿ⁻ᵏ·((1 − z)/2)ᵏ."""
+
+    def tap(k: int, place: int) -> float:
+        products = (
+            (-1) ** i * math.comb(k, i) * math.comb(order - k, place - i) for i in range(place + 1)
+        )
+        return math.sqrt(math.comb(order, k)) * sum(products) / 2**order
+
+    return tuple(tuple(tap(k, place) for place in range(order + 1)) for k in range(order + 1))
+
+
+_SPLINES = {"haar": _spline_filters(1), "linear": _spline_filters(2), "cubic": _spline_filters(4)}
+
+
+class Framelet(UndecimatedFrame):
+    """The undecimated B-spline framelet: ``"haar"``, ``"linear"`` or ``"cubic"``."""
+
+    def __init__(self, kind: str = "linear", levels: int = 2) -> None:
+        if kind not in _SPLINES:
+            raise ValueError(f"A framelet is 'haar', 'linear' or 'cubic', not {kind!r}.")
+        super().__init__(_SPLINES[kind], levels)
+        self.kind = kind
+
+    def extra_repr(self) -> str:
+        return f"{self.kind!r}, levels={self.levels}"
+
+
+class DCTFrame(UndecimatedFrame):
+    """The discrete cosine transform of every ``size``² window."""
+
+    def __init__(self, size: int = 4, levels: int = 1) -> None:
+        if size != int(size) or not 2 <= size <= 32:
+            raise ValueError(f"The DCT's size must be a whole number from 2 to 32, not {size}.")
+        self.size = size = int(size)
+        filters = tuple(
+            tuple(
+                math.cos(math.pi * k * (place + 0.5) / size) * math.sqrt(2 if k else 1) / size
+                for place in range(size)
+            )
+            for k in range(size)
+        )
+        super().__init__(filters, levels)
+
+    def extra_repr(self) -> str:
+        return f"size={self.size}, levels={self.levels}"

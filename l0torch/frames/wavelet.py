@@ -1,0 +1,86 @@
+"""The decimated wavelet transform."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from l0torch.frames.base import Frame
+
+
+class Wavelet(Frame):
+    """A periodic, decimated transform with any discrete filters of PyWavelets.
+
+    The coefficients are one band of the image's size, in Mallat's layout. Along an axis of odd
+    length the last sample passes through unpenalised, so every size is invertible. A biorthogonal
+    transform is not tight: ``adjoint`` is its transpose and ``inverse`` its inverse.
+    """
+
+    redundant = False
+
+    def __init__(self, name: str = "bior6.8", levels: int = 3) -> None:
+        import pywt
+
+        super().__init__()
+        if name not in pywt.wavelist(kind="discrete"):
+            raise ValueError(f"{name!r} is none of pywt.wavelist(kind='discrete').")
+        if levels != int(levels) or levels < 1:
+            raise ValueError(f"levels must be a whole number of at least 1, not {levels}.")
+        wavelet = pywt.Wavelet(name)
+        self.name, self.levels, self.tight = name, int(levels), wavelet.orthogonal
+        self.filters = [wavelet.dec_lo[::-1], wavelet.dec_hi[::-1]]
+        self.dual_filters = [wavelet.rec_lo, wavelet.rec_hi]
+
+    def extra_repr(self) -> str:
+        return f"{self.name!r}, levels={self.levels}"
+
+    def forward(self, image: Tensor) -> Tensor:
+        out = image.clone()
+        for height, width in self._sizes(image):
+            block = out[..., :height, :width]
+            out[..., :height, :width] = self._split(self._split(block).mT).mT
+        return out[..., None, :, :]
+
+    def adjoint(self, coefficients: Tensor) -> Tensor:
+        out = coefficients[..., 0, :, :].clone()
+        for height, width in reversed(self._sizes(out)):
+            block = out[..., :height, :width].clone()
+            out[..., :height, :width] = self._merge(self._merge(block.mT).mT)
+        return out
+
+    def inverse(self, coefficients: Tensor) -> Tensor:
+        """The image that has these coefficients."""
+        return self.dual().adjoint(coefficients)
+
+    def dual(self) -> "Wavelet":
+        dual = Wavelet(self.name, self.levels)
+        dual.filters, dual.dual_filters = self.dual_filters, self.filters
+        return dual
+
+    def level_of(self, image: Tensor) -> Tensor:
+        levels = image.new_zeros(1, *image.shape[-2:])
+        for level, (height, width) in enumerate(self._sizes(image), 1):
+            levels[:, :height, :width] = level
+            levels[:, : height // 2, : width // 2] = 0
+        return levels
+
+    def _sizes(self, image: Tensor) -> list[tuple[int, int]]:
+        """The even block that each level transforms."""
+        sizes = [(image.shape[-2] >> n & ~1, image.shape[-1] >> n & ~1) for n in range(self.levels)]
+        return [size for size in sizes if min(size) > 0]
+
+    def _windows(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The filters as conv2d weights, and the periodic positions that they read."""
+        bank = x.new_tensor(self.filters)[:, None, None]
+        reach = bank.shape[-1] // 2 - 1
+        return bank, torch.arange(-reach, x.shape[-1] + reach, device=x.device) % x.shape[-1]
+
+    def _split(self, x: Tensor) -> Tensor:
+        bank, positions = self._windows(x)
+        planes = x.index_select(-1, positions).reshape(-1, 1, x.shape[-2], len(positions))
+        return F.conv2d(planes, bank, stride=(1, 2)).transpose(1, 2).reshape(x.shape)
+
+    def _merge(self, x: Tensor) -> Tensor:
+        bank, positions = self._windows(x)
+        halves = x.reshape(-1, x.shape[-2], 2, x.shape[-1] // 2).transpose(1, 2)
+        spread = F.conv_transpose2d(halves, bank, stride=(1, 2)).reshape(*x.shape[:-1], -1)
+        return spread.new_zeros(x.shape).index_add(-1, positions, spread)

@@ -1,0 +1,112 @@
+"""The door: any accepted array becomes a checked batch, and a result goes back the way it came."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from l0torch.batch import can_read, peak, per_image
+
+Array = TypeVar("Array", Tensor, np.ndarray[Any, Any])
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the caller holds its data."""
+
+    numpy: bool
+    channels_last: bool
+    missing_axes: int
+    dtype: torch.dtype
+
+    @classmethod
+    def of(cls, y: Tensor | np.ndarray[Any, Any], axes: int = 3) -> tuple[Layout, Tensor]:
+        """The layout of ``y``, and ``y`` as a batch whose items have ``axes`` axes, uncopied."""
+        numpy = not isinstance(y, Tensor)
+        batch = as_tensor(y)
+        if batch.numel() == 0:
+            raise ValueError(f"The data is empty: its shape is {tuple(batch.shape)}.")
+        if not min(axes, 2) <= batch.ndim <= axes + 1:
+            images = "(H, W) or (H, W, C)" if numpy else "(H, W), (C, H, W) or (B, C, H, W)"
+            expected = "(n,) or (B, n)" if axes == 1 else images
+            raise ValueError(f"The data must have shape {expected}, not {tuple(batch.shape)}.")
+        channels_last = numpy and axes == 3 and batch.ndim > 2
+        layout = cls(numpy, channels_last, axes + 1 - batch.ndim, batch.dtype)
+        batch = batch.movedim(-1, -3) if channels_last else batch
+        return layout, batch[(None,) * layout.missing_axes]
+
+    def cast(self, batch: Tensor) -> Tensor:
+        """A result in the caller's dtype; integers are rounded and clipped."""
+        if self.dtype.is_floating_point or self.dtype.is_complex:
+            return batch.to(self.dtype.to_real())
+        if self.dtype == torch.bool:
+            return batch > 0.5
+        bounds = torch.iinfo(self.dtype)
+        highest = bounds.max if bounds.bits < 64 else bounds.max - 2048  # What float64 can hold.
+        return batch.round().clamp(float(bounds.min), float(highest)).to(self.dtype)
+
+    def empty(self, like: Tensor, size: list[int]) -> Tensor:
+        """A batch of images to fill in, stored so that ``arrange`` need not copy it."""
+        dtype = self.cast(like.new_zeros((), dtype=torch.float32)).dtype
+        if self.channels_last:
+            return like.new_empty(len(like), *size, like.shape[1], dtype=dtype).movedim(-1, 1)
+        return like.new_empty(*like.shape[:2], *size, dtype=dtype)
+
+    def arrange(self, batch: Tensor) -> Any:
+        """A batch in the caller's container and order of axes."""
+        for _ in range(self.missing_axes):
+            batch = batch.squeeze(0)
+        if not self.numpy:
+            return batch.contiguous()
+        return (batch.movedim(-3, -1) if self.channels_last else batch).detach().contiguous().numpy()
+
+
+def as_tensor(y: object) -> Tensor:
+    """A tensor that shares its memory with ``y`` wherever PyTorch can."""
+    if isinstance(y, Tensor):
+        return y
+    if not isinstance(y, np.ndarray) or y.dtype.kind not in "biufc":
+        found = f"an array of {y.dtype}" if isinstance(y, np.ndarray) else type(y).__name__
+        raise TypeError(
+            f"The data must be a tensor or a NumPy array of numbers, not {found}. "
+            "Use read_image for a file, or numpy.asarray for a PIL image or a list."
+        )
+    if not y.dtype.isnative or any(stride < 0 for stride in y.strides):
+        y = y.astype(y.dtype.newbyteorder("="), order="C")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(y)
+
+
+def working(batch: Tensor) -> Tensor:
+    """In the precision to compute in: float32, unless that would lose digits."""
+    is_wide_integer = not (batch.is_floating_point() or batch.is_complex()) and batch.itemsize > 2
+    if is_wide_integer:
+        return batch.double()
+    if batch.is_complex():
+        return batch.to(torch.promote_types(batch.dtype, torch.complex64)).resolve_conj()
+    return batch.to(torch.float64 if batch.dtype == torch.float64 else torch.float32)
+
+
+def normalised(batch: Tensor) -> tuple[Tensor, Tensor]:
+    """The batch in working precision with each image's peak at 1, and those peaks."""
+    batch = working(batch)
+    scale = peak(batch.detach())
+    scale = torch.where(scale > torch.finfo(scale.dtype).tiny, scale, 1)
+    return (batch / per_image(scale, batch)).contiguous(), scale
+
+
+def require_finite(batch: Tensor, name: str = "data") -> None:
+    if not can_read(batch) or not (batch.is_floating_point() or batch.is_complex()):
+        return
+    values = torch.view_as_real(batch.resolve_conj()) if batch.is_complex() else batch
+    if not (values.amin().isfinite() & values.amax().isfinite()):
+        raise ValueError(
+            f"The {name} holds {int((~batch.isfinite()).sum())} NaN or Inf values. Replace them "
+            "(numpy.nan_to_num), or mark them as missing in a Mask to have them filled in."
+        )

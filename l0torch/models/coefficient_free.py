@@ -1,0 +1,50 @@
+"""The balanced model at κ = τ = 1 and t = 0, where no coefficient has to be stored.
+
+The proximal step is then u ← Wᵀ prox(Wz) with z = (AᵀA + θ)⁻¹(Aᵀf + θu). With r = Wz − x, the
+part that the prox removes, ‖(I − WWᵀ)x‖² = ‖r‖² − ‖Wᵀr‖², so H comes out of the same pass.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from l0torch.batch import extrapolate, squared_norm, wide_dtype
+from l0torch.models.balanced import Point
+from l0torch.models.fidelity import Fidelity, Fit
+from l0torch.models.sparsity import Sparsity
+
+
+class CoefficientFreeModel:
+    """Its points hold images only, and H is known only for a point that a step produced."""
+
+    stores_coefficients = False
+
+    def __init__(self, fidelity: Fidelity, sparsity: Sparsity, like: Tensor) -> None:
+        self.fidelity, self.sparsity = fidelity, sparsity
+        self.lipschitz = like.new_ones(len(like), dtype=wide_dtype(like))
+        self._unknown = self.lipschitz * math.inf
+
+    def start(self, image: Tensor, fit: Fit) -> Point:
+        return Point(image, image, fit, self._unknown, self._unknown)
+
+    def extrapolate(
+        self,
+        current: Point,
+        previous: Point,
+        weight: Tensor,
+        on_support: bool = False,
+        refill: Tensor | None = None,
+    ) -> Point:
+        fit = self.fidelity.refilled(current.fit.extrapolated(previous.fit, weight), refill)
+        return self.start(extrapolate(current.image, previous.image, weight), fit)
+
+    def proximal_step(self, point: Point, tau: Tensor) -> Point:
+        """``tau`` is always 1."""
+        z = point.image - self.fidelity.gradient(point.fit)
+        removed, envelope = self.sparsity.removed(z)
+        image = z - removed
+        fit = self.fidelity.fit(image, point.fit.target)
+        with torch.no_grad():
+            objective = self.fidelity.value(fit) + envelope - squared_norm(removed) / 2
+        return Point(image, image, fit, self._unknown, objective)

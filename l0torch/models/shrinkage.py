@@ -1,0 +1,56 @@
+"""Thresholding an image in an undecimated frame: on conv2d, which is the definition, or fused."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from l0torch.frames.base import Frame
+from l0torch.frames.colour import Decorrelated, to_opponent
+from l0torch.frames.undecimated import UndecimatedFrame
+from l0torch.penalties.l0 import hard_threshold
+
+Rule = Literal["hard", "soft", "group soft", "group garrote"]
+
+
+def undecimated(frame: Frame) -> UndecimatedFrame | None:
+    """The spatial part of a frame, if the fused kernels can run it."""
+    spatial = frame.frame if isinstance(frame, Decorrelated) else frame
+    return spatial if isinstance(spatial, UndecimatedFrame) else None
+
+
+def shrink(frame: Frame, image: Tensor, thresholds: Tensor, rule: Rule, fused: bool) -> Tensor:
+    """Wᵀ rule(W·image), for thresholds ``(B, C, bands, 1, 1)`` that are 0 on the last band.
+
+    The grouped rules measure a pixel's bands of one level in units of their thresholds, and scale
+    them all by 1 − 1/norm (soft) or 1 − 1/norm² (garrote).
+    """
+    if fused:
+        return image - fused_removed(frame, image, thresholds, rule)[0]
+    coefficients = frame.forward(image)
+    if rule == "hard":
+        return frame.adjoint(hard_threshold(coefficients, thresholds))
+    if rule == "soft":
+        return image - frame.adjoint(coefficients.clamp(-thresholds, thresholds))
+    # Sums over a level, and their spreading back, are products with a 0/1 matrix.
+    levels = frame.level_of(image).flatten()
+    members = (levels[:, None] == torch.arange(len(levels) // frame.group_size).to(levels) + 1).to(image)
+    weights = members / thresholds[..., 0].clamp(min=1e-15).square()
+    by_pixel = coefficients.movedim(2, -1)
+    squared = (by_pixel.square().flatten(2, 3) @ weights).clamp(min=1)
+    share = squared.rsqrt() if rule == "group soft" else squared.reciprocal()
+    return image - frame.adjoint((by_pixel * (share @ members.T).view(by_pixel.shape)).movedim(-1, 2))
+
+
+def fused_removed(
+    frame: Frame, image: Tensor, thresholds: Tensor, rule: Rule
+) -> tuple[Tensor, Tensor]:
+    """Wᵀ(c − rule(c)) for c = W·image, and each image's penalty + ½‖c − rule(c)‖²."""
+    from l0torch.fused.shrink import removed_part  # The compiler is slow to import.
+
+    spatial = undecimated(frame)
+    assert spatial is not None
+    details = thresholds[..., :-1, 0, 0].expand(*image.shape[:2], -1)
+    planes = image if spatial is frame else to_opponent(image)
+    removed, cost = removed_part(planes, spatial.filters, spatial.levels, details, rule)
+    return removed if spatial is frame else to_opponent(removed, transpose=True), cost

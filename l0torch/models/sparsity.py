@@ -1,0 +1,49 @@
+"""The prior: a weighted penalty on an image's coefficients in a frame."""
+
+import torch
+from torch import Tensor
+
+from l0torch.batch import squared_norm, total
+from l0torch.frames.base import Frame
+from l0torch.models.shrinkage import Rule, fused_removed, undecimated
+from l0torch.penalties.base import Penalty
+from l0torch.penalties.grouped import GroupL1
+from l0torch.penalties.l0 import L0
+from l0torch.penalties.l1 import L1
+
+
+class Sparsity:
+    """p(x, λ), where ``lam`` broadcasts against the coefficients and is 0 on the free ones."""
+
+    def __init__(self, frame: Frame, penalty: Penalty, lam: Tensor, fused: bool = False) -> None:
+        self.frame, self.lam = frame, lam
+        self.penalty = self._scheduled = penalty.for_groups_of(frame.group_size)
+        self._rule = _fused_rule(self.penalty, frame) if fused else None
+
+    def advance_to(self, iteration: int) -> None:
+        self.penalty = self._scheduled.at_iteration(iteration)
+
+    @torch.no_grad()
+    def cost(self, x: Tensor) -> Tensor:
+        return total(self.penalty.cost(x, self.lam))
+
+    def prox(self, x: Tensor, step: Tensor | float = 1.0) -> Tensor:
+        return self.penalty.prox(x, self.lam, step)
+
+    def removed(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """For c = W·image and x = prox(c): the image Wᵀ(c − x), and p(x, λ) + ½‖c − x‖²."""
+        if self._rule is not None:
+            thresholds = (2 * self.lam).sqrt() if self._rule == "hard" else self.lam
+            return fused_removed(self.frame, image, thresholds, self._rule)
+        coefficients = self.frame.forward(image)
+        kept = self.prox(coefficients)
+        lost = coefficients - kept
+        return self.frame.adjoint(lost), self.cost(kept) + squared_norm(lost.detach()) / 2
+
+
+def _fused_rule(penalty: Penalty, frame: Frame) -> Rule | None:
+    if undecimated(frame) is None:
+        return None
+    if type(penalty) is GroupL1 and (penalty.size, penalty.dim) == (frame.group_size, None):
+        return "group soft"
+    return "hard" if type(penalty) is L0 else "soft" if type(penalty) is L1 else None

@@ -1,0 +1,111 @@
+"""What every operator offers, derived from ``forward`` and ``adjoint`` alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from l0torch.batch import can_read
+from l0torch.operators.linalg import conjugate_gradients, power_iteration
+
+
+class LinearOperator(nn.Module):
+    """A linear map A on batches. A subclass needs only ``forward`` and ``adjoint``.
+
+    The other methods have iterative defaults; override them where a closed form exists.
+    """
+
+    signal_axes: int | None = None
+    """Set where the unknown is itself sparse and needs no frame: how many axes one datum has."""
+    reach: int = 0
+    """How many pixels of the data one pixel of the image spreads over, if A is local."""
+    factor: int = 1
+    """Pixels of the image to one of the data, along each axis, if A is local."""
+    wraps: bool = False
+    """Whether A joins opposite edges."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Ax, without noise."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x).")
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Aᵀy, the exact transpose of ``forward``."""
+        raise NotImplementedError(f"{type(self).__name__} must define adjoint(y).")
+
+    def norm(self, x: Tensor) -> Tensor:
+        """The spectral norm on signals shaped like the batch ``x``: one value, or one per image."""
+        return power_iteration(lambda v: self.adjoint(self(v)), x).sqrt()
+
+    def precondition(self, residual: Tensor, theta: Tensor) -> Tensor:
+        """D·residual for D = (AAᵀ + θI)⁻¹, or for a positive definite stand-in with AᵀDA ≤ I."""
+        return conjugate_gradients(lambda v: self(self.adjoint(v)) + theta * v, residual)
+
+    def solve(self, b: Tensor, theta: Tensor) -> Tensor:
+        """(AᵀA + θI)⁻¹b, with θ shaped to broadcast against the batch."""
+        return conjugate_gradients(lambda v: self.adjoint(self(v)) + theta * v, b)
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        """A cheap image of the right size and brightness to start from."""
+        back = self.adjoint(y)
+        theta = 0.01 * self.norm(back).square().reshape(-1, *[1] * (y.ndim - 1)).to(back)
+        return self.adjoint(self.precondition(y, theta))
+
+    def canvas(self, y: Tensor) -> Canvas:
+        """Pose the problem so that periodic frames and FFTs do not join opposite edges."""
+        return Canvas(self, y)
+
+    def window(self, rows: Tensor, columns: Tensor) -> LinearOperator | None:
+        """The operator for these rows and columns of the data, or None if A is not local."""
+        return None
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """A problem on a grid that may be larger than the image, which sits in its top left corner."""
+
+    operator: LinearOperator
+    data: Tensor
+    size: tuple[int, int] | None = None
+    """The image's height and width, where the grid is larger."""
+    observed: Tensor | None = None
+    """1 where ``data`` was measured and 0 where it is a guess; None if nothing is guessed."""
+
+    def crop(self, image: Tensor) -> Tensor:
+        return image if self.size is None else image[..., : self.size[0], : self.size[1]]
+
+
+def full_precision(x: Tensor) -> Tensor:
+    """Integers and half precision become float32, which FFTs and sparse products need."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def restore_precision(result: Tensor, x: Tensor) -> Tensor:
+    """Undo ``full_precision`` for floating-point ``x``."""
+    return result.to(x.dtype) if x.is_floating_point() else result
+
+
+def as_finite_tensor(values: object, name: str) -> Tensor:
+    """A tensor as it is, or anything else as a new tensor; NaN and Inf are refused."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"The {name} must be an array of numbers, not {type(values).__name__}.")
+        values = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+    if values.numel() == 0:
+        raise ValueError(f"The {name} is empty: its shape is {tuple(values.shape)}.")
+    if not (values.is_floating_point() or values.is_complex()):
+        values = values.float()
+    if can_read(values) and not values.isfinite().all():
+        raise ValueError(f"The {name} holds NaN or Inf values; replace them with finite ones.")
+    return values
+
+
+def hold(module: nn.Module, name: str, values: Tensor) -> None:
+    """Keep a tensor on a module, as a parameter if it is one and otherwise as a buffer."""
+    if isinstance(values, nn.Parameter):
+        module.register_parameter(name, values)
+    else:
+        module.register_buffer(name, values)

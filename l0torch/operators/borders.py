@@ -1,0 +1,55 @@
+"""Extending an image past its edges."""
+
+import torch
+from torch import Tensor
+
+FRAME_MARGIN = 8
+"""Pixels put between opposite edges so that a periodic frame does not see a jump."""
+
+
+def _fast_sizes() -> list[int]:
+    # Measured: transforms are quick for a multiple of 8 whose odd part has only small factors.
+    odd = (1, 3, 5, 7, 9, 11, 13, 15, 21, 25, 33, 35, 45, 63, 75, 105)
+    return sorted({part << shift for part in odd for shift in range(3, 26)})
+
+
+_FAST_SIZES = _fast_sizes()
+
+
+def fast_size(least: int) -> int:
+    """The smallest even size from ``least`` up that FFTs are quick at."""
+    return next(size for size in _FAST_SIZES if size >= least)
+
+
+def mirrored(positions: Tensor, length: int) -> Tensor:
+    """Where each position falls in 0 … length − 1 when the edges are mirrors."""
+    folded = positions % (2 * length)
+    return torch.minimum(folded, 2 * length - 1 - folded)
+
+
+def extend(x: Tensor, size: tuple[int, int], blend: bool = False) -> Tensor:
+    """Grow the last two axes to ``size`` with mirror images of both edges, for periodic use.
+
+    The two mirror images meet half way, or fade into each other if ``blend`` is set.
+    """
+    for axis, grown in zip((-2, -1), size, strict=True):
+        length = x.shape[axis]
+        steps = torch.arange(grown - length, device=x.device)
+        after_end = x.index_select(axis, mirrored(length + steps, length))
+        before_start = x.index_select(axis, mirrored(steps - len(steps), length))
+        share = (steps + 0.5) / max(len(steps), 1)
+        share = (share if blend else share.round()).to(x.dtype).view(-1, *[1] * (-1 - axis))
+        x = torch.cat([x, torch.lerp(after_end, before_start, share)], axis)
+    return x
+
+
+def with_margin(x: Tensor) -> Tensor:
+    """``extend`` by the frame's margin, to even sizes."""
+    height, width = (n + n % 2 + 2 * FRAME_MARGIN for n in x.shape[-2:])
+    return extend(x, (height, width))
+
+
+def corner_mask(y: Tensor, size: tuple[int, int]) -> Tensor:
+    """A grid of ``size`` that is 1 on the top left corner that ``y`` covers and 0 elsewhere."""
+    ones = y.new_ones(y.shape[-2:])
+    return torch.nn.functional.pad(ones, (0, size[1] - y.shape[-1], 0, size[0] - y.shape[-2]))

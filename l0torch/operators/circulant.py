@@ -1,0 +1,64 @@
+"""Periodic convolution on one grid, where every solve is a division of spectra."""
+
+import torch
+from torch import Tensor
+
+from l0torch.operators.base import LinearOperator, full_precision, restore_precision
+
+
+class Circulant(LinearOperator):
+    """Multiplication by a transfer function, in the layout of ``rfft2``.
+
+    It lives for one solve, so its spectrum is computed once and is never stale.
+    """
+
+    def __init__(self, spectrum: Tensor) -> None:
+        super().__init__()
+        self.spectrum = spectrum
+        self.gains = power(spectrum)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return filtered(x, self.spectrum)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return filtered(y, self.spectrum.conj())
+
+    def norm(self, x: Tensor) -> Tensor:
+        return largest_gain(self.gains).sqrt()
+
+    def precondition(self, residual: Tensor, theta: Tensor) -> Tensor:
+        return self.solve(residual, theta)
+
+    def solve(self, b: Tensor, theta: Tensor) -> Tensor:
+        return filtered(b, 1 / (self.gains + theta))
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        return y / self.spectrum[..., :1, :1].real
+
+
+def transfer_function(kernel: Tensor, like: Tensor, two_sided: bool = False) -> Tensor:
+    """The spectrum of a kernel centred at ``(h // 2, w // 2)``, on the grid of ``like``."""
+    grid = kernel.to(like.device, torch.promote_types(like.dtype, torch.float32))
+    for axis in (-2, -1):
+        length, taps = like.shape[axis], grid.shape[axis]
+        places = (torch.arange(taps, device=like.device) - taps // 2) % length
+        shape = list(grid.shape)
+        shape[axis] = length
+        grid = grid.new_zeros(shape).index_add(axis, places, grid)
+    spectrum: Tensor = torch.fft.fft2(grid) if two_sided else torch.fft.rfft2(grid)
+    return spectrum
+
+
+def filtered(x: Tensor, transfer: Tensor) -> Tensor:
+    spectrum = torch.fft.rfft2(full_precision(x)) * transfer
+    return restore_precision(torch.fft.irfft2(spectrum, s=x.shape[-2:]), x)
+
+
+def power(spectrum: Tensor) -> Tensor:
+    """|spectrum|², with a finite gradient at 0."""
+    return spectrum.real.square() + spectrum.imag.square()
+
+
+def largest_gain(gains: Tensor) -> Tensor:
+    """The maximum of a diagonal: one for each image if it has a batch axis, and else one."""
+    return gains.reshape(len(gains) if gains.ndim == 4 else 1, -1).amax(1)

@@ -1,0 +1,107 @@
+"""Super-resolution: the image was blurred, and then only some rows and columns were kept."""
+
+import torch
+import torch.nn.functional as F
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from l0torch.operators import kernels
+from l0torch.operators.base import Canvas, LinearOperator
+from l0torch.operators.blur import Blur, Boundary
+from l0torch.operators.borders import FRAME_MARGIN, corner_mask, extend, fast_size
+from l0torch.operators.circulant import Circulant, filtered, largest_gain
+
+
+class Downsample(LinearOperator):
+    """Blur, then keep every ``factor``-th pixel, starting with the first.
+
+    Args:
+        factor: A whole number of at least 1.
+        kernel: The anti-aliasing filter. By default the bicubic one, centred on the kept pixel.
+        boundary: As for ``Blur``.
+        centred: With no kernel, centre the filter on each block of ``factor``² pixels instead,
+            as image editors and ``torch.nn.functional.interpolate`` do.
+    """
+
+    def __init__(
+        self,
+        factor: int,
+        kernel: Tensor | ArrayLike | None = None,
+        boundary: Boundary = "open",
+        *,
+        centred: bool = False,
+    ) -> None:
+        super().__init__()
+        if factor != int(factor) or factor < 1:
+            raise ValueError(f"The factor must be a whole number of at least 1, not {factor}.")
+        self.factor = int(factor)
+        if kernel is None:
+            kernel = kernels.bicubic(self.factor, (self.factor - 1) / 2 if centred else 0)
+        self.blur = Blur(kernel, boundary)
+        self.reach, self.wraps = self.blur.reach // self.factor + 1, self.blur.wraps
+
+    def extra_repr(self) -> str:
+        return f"factor={self.factor}"
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.shape[-2] % self.factor or x.shape[-1] % self.factor:
+            raise ValueError(
+                f"A {x.shape[-2]}×{x.shape[-1]} image cannot be reduced by {self.factor}; "
+                "crop it to a multiple of the factor."
+            )
+        return self.blur.forward(x)[..., :: self.factor, :: self.factor]
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.blur.adjoint(_spaced(y, self.factor))
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        return _enlarged(y / self.blur.kernel.to(y).sum((-2, -1), keepdim=True), self.factor)
+
+    def window(self, rows: Tensor, columns: Tensor) -> LinearOperator:
+        return Downsample(self.factor, self.blur.kernel)
+
+    def canvas(self, y: Tensor) -> Canvas:
+        if self.blur.boundary == "periodic":
+            return Canvas(_PeriodicDownsample(self, y), y)
+        sides = zip(y.shape[-2:], self.blur.kernel.shape[-2:], strict=True)
+        height, width = (fast_size(n + (k + FRAME_MARGIN) // self.factor + 1) for n, k in sides)
+        size = y.shape[-2] * self.factor, y.shape[-1] * self.factor
+        data = extend(y, (height, width), blend=True)
+        return Canvas(_PeriodicDownsample(self, data), data, size, corner_mask(y, (height, width)))
+
+
+class _PeriodicDownsample(LinearOperator):
+    """On one grid, where AAᵀ is a convolution with the subsampled autocorrelation."""
+
+    def __init__(self, source: Downsample, y: Tensor) -> None:
+        super().__init__()
+        self.factor = factor = source.factor
+        fine = _spaced(y[:1, :1], factor)
+        self.blur: Circulant = source.blur.circulant(fine)
+        correlation = torch.fft.irfft2(self.blur.gains, s=fine.shape[-2:])
+        self.gains = torch.fft.rfft2(correlation[..., ::factor, ::factor]).real.clamp(min=0)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.blur.forward(x)[..., :: self.factor, :: self.factor]
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.blur.adjoint(_spaced(y, self.factor))
+
+    def norm(self, x: Tensor) -> Tensor:
+        return largest_gain(self.gains).sqrt()
+
+    def precondition(self, residual: Tensor, theta: Tensor) -> Tensor:
+        return filtered(residual, 1 / (self.gains + theta))
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        return _enlarged(self.blur.first_guess(y), self.factor)
+
+
+def _enlarged(y: Tensor, factor: int) -> Tensor:
+    return F.interpolate(y, scale_factor=factor, mode="bilinear")
+
+
+def _spaced(y: Tensor, factor: int) -> Tensor:
+    """Zeros put after each row and column: the transpose of subsampling."""
+    gaps = factor - 1
+    return F.pad(y[..., :, None, :, None], (0, gaps, 0, 0, 0, gaps)).flatten(-4, -3).flatten(-2)

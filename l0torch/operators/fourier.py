@@ -1,0 +1,77 @@
+"""MRI: part of the image's Fourier transform was measured."""
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from l0torch.batch import can_read
+from l0torch.operators.base import Canvas, LinearOperator, full_precision, hold
+from l0torch.operators.circulant import largest_gain
+from l0torch.operators.mask import checked_mask, fitted_mask
+
+
+class MaskedFourier(LinearOperator):
+    """The orthonormal 2-D Fourier transform of a real image, where ``mask`` is 1.
+
+    Data is complex, of the image's shape, and 0 where nothing was measured. The phase origin is
+    the image's first pixel, as for ``torch.fft.fft2``.
+
+    Args:
+        mask: ``(H, W)``, ``(C, H, W)`` or ``(B, 1 or C, H, W)``.
+        centred: Whether mask and data have the zero frequency in the middle, as after
+            ``fftshift``. By default they do, unless the mask covers the lowest frequencies of the
+            unshifted layout and not those of the centred one.
+    """
+
+    mask: Tensor
+
+    def __init__(self, mask: Tensor | ArrayLike, centred: bool | None = None) -> None:
+        super().__init__()
+        hold(self, "mask", checked_mask(mask))
+        if centred is None and can_read(self.mask):
+            middle = torch.fft.ifftshift(self.mask, (-2, -1))
+            centred = _covers_origin(middle) or not _covers_origin(self.mask)
+        self.centred = centred is not False
+
+    def extra_repr(self) -> str:
+        return f"centred={self.centred}"
+
+    def forward(self, x: Tensor) -> Tensor:
+        spectrum = torch.fft.fft2(full_precision(x), norm="ortho")
+        return fitted_mask(self.mask, spectrum) * self._shifted(spectrum)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        spectrum = self.unshifted(fitted_mask(self.mask, y) * y)
+        image: Tensor = torch.fft.ifft2(spectrum, norm="ortho").real
+        return image
+
+    def precondition(self, residual: Tensor, theta: Tensor) -> Tensor:
+        return (residual - self.forward(self.solve(self.adjoint(residual), theta))) / theta
+
+    def solve(self, b: Tensor, theta: Tensor) -> Tensor:
+        image: Tensor = torch.fft.ifft2(torch.fft.fft2(b) / (self._gains(b) + theta)).real
+        return image
+
+    def norm(self, x: Tensor) -> Tensor:
+        return largest_gain(self._gains(x)).sqrt()
+
+    def canvas(self, y: Tensor) -> Canvas:
+        if not y.is_complex():
+            raise TypeError(f"MaskedFourier needs complex k-space data, not {y.dtype}.")
+        return Canvas(self, y * (fitted_mask(self.mask, y) != 0))
+
+    def unshifted(self, spectrum: Tensor) -> Tensor:
+        """Data or mask with the zero frequency first."""
+        return torch.fft.ifftshift(spectrum, (-2, -1)) if self.centred else spectrum
+
+    def _shifted(self, spectrum: Tensor) -> Tensor:
+        return torch.fft.fftshift(spectrum, (-2, -1)) if self.centred else spectrum
+
+    def _gains(self, x: Tensor) -> Tensor:
+        """The transfer function of AᵀA. For a real image a sample also gives its opposite."""
+        weights = self.unshifted(fitted_mask(self.mask, x)).square()
+        return (weights + weights.flip(-2, -1).roll((1, 1), (-2, -1))) / 2
+
+
+def _covers_origin(mask: Tensor) -> bool:
+    return bool(mask.roll((1, 1), (-2, -1))[..., :3, :3].all())

@@ -1,0 +1,65 @@
+"""Iterative linear algebra on batches, one image independent of the next."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from l0torch.batch import dot, known_all, per_image, ratio, squared_norm
+
+LinearMap = Callable[[Tensor], Tensor]
+
+
+def conjugate_gradients(
+    apply: LinearMap, b: Tensor, tol: float | None = None, max_iter: int = 100
+) -> Tensor:
+    """Solve apply(x) = b for a positive definite map, to a relative residual of ``tol``."""
+    if tol is None:
+        tol = 1e-8 if b.dtype.to_real() == torch.float64 else 1e-4
+    x, residual, direction = torch.zeros_like(b), b, b
+    size = squared_norm(b)
+    enough = tol**2 * size
+    for _ in range(max_iter):
+        done = size <= enough
+        if known_all(done):
+            break
+        mapped = apply(direction)
+        step = per_image(ratio(size, dot(direction, mapped)) * ~done, b)
+        x, residual = x + step * direction, residual - step * mapped
+        size, before = squared_norm(residual), size
+        direction = residual + per_image(ratio(size, before) * ~done, b) * direction
+    return x
+
+
+def power_iteration(apply: LinearMap, like: Tensor, steps: int = 40) -> Tensor:
+    """The largest eigenvalue of a positive semi-definite map, for each image of a batch.
+
+    The iterates are kept as Lanczos vectors, which resolves a clustered spectrum far sooner.
+    """
+    with torch.no_grad():
+        vector = _unit(scrambled(like[0]).expand_as(like))
+        before, coupling = torch.zeros_like(vector), torch.zeros_like(squared_norm(vector))
+        diagonal, couplings = [], []
+        for _ in range(min(steps, like[0].numel())):
+            mapped = apply(vector)
+            diagonal.append(dot(vector, mapped))
+            rest = mapped - per_image(diagonal[-1], like) * vector
+            rest = rest - per_image(coupling, like) * before
+            coupling = squared_norm(rest).sqrt()
+            coupling = coupling * (coupling > 1e-5 * diagonal[-1])
+            couplings.append(coupling)
+            before, vector = vector, rest * per_image(ratio(coupling**0, coupling), like)
+        below = torch.diag_embed(torch.stack(couplings, 1)[:, :-1], -1)
+        return torch.linalg.eigvalsh(torch.diag_embed(torch.stack(diagonal, 1)) + below)[:, -1]
+
+
+def scrambled(like: Tensor) -> Tensor:
+    """Fixed noise-like values in (−0.5, 1), drawn without touching any random generator."""
+    index = torch.arange(like.numel(), device=like.device)
+    for multiplier in (48271, 69621):
+        index = ((index + 12345) * (index % 65521 + multiplier)) % 2147483647
+    return (index / 2147483647 * 1.5 - 0.5).view(like.shape).to(like.dtype)
+
+
+def _unit(x: Tensor) -> Tensor:
+    return x / per_image(squared_norm(x).sqrt(), x)

@@ -1,0 +1,92 @@
+"""Inpainting: some pixels were not measured."""
+
+import torch
+import torch.nn.functional as F
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from l0torch.batch import can_read, ratio
+from l0torch.operators.base import Canvas, LinearOperator, as_finite_tensor, hold
+from l0torch.operators.borders import with_margin
+from l0torch.operators.circulant import largest_gain
+
+
+class Mask(LinearOperator):
+    """Multiplication by a mask that is 1 (or True) on known pixels and 0 on missing ones.
+
+    The mask is ``(H, W)``, ``(C, H, W)`` or ``(B, 1 or C, H, W)``.
+    """
+
+    mask: Tensor
+    reach = 32
+
+    def __init__(self, mask: Tensor | ArrayLike) -> None:
+        super().__init__()
+        hold(self, "mask", checked_mask(mask))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * fitted_mask(self.mask, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.forward(y)
+
+    def norm(self, x: Tensor) -> Tensor:
+        return largest_gain(self.mask.to(x).abs())
+
+    def precondition(self, residual: Tensor, theta: Tensor) -> Tensor:
+        return self.solve(residual, theta)
+
+    def solve(self, b: Tensor, theta: Tensor) -> Tensor:
+        return b / (self.mask.to(b).square() + theta)
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        mask = fitted_mask(self.mask, y).expand_as(y)
+        return _fill_holes(mask * y, mask.square())
+
+    def canvas(self, y: Tensor) -> Canvas:
+        mask = fitted_mask(self.mask, y)
+        return Canvas(self._with(with_margin(mask)), with_margin(y), (y.shape[-2], y.shape[-1]))
+
+    def window(self, rows: Tensor, columns: Tensor) -> LinearOperator:
+        return self._with(self.mask.to(rows.device)[..., rows[:, None], columns])
+
+    @staticmethod
+    def _with(mask: Tensor) -> "Mask":
+        """A ``Mask`` without the checks, since a part of a sound mask may be all holes."""
+        part = Mask.__new__(Mask)
+        LinearOperator.__init__(part)
+        hold(part, "mask", mask)
+        return part
+
+
+def checked_mask(values: Tensor | ArrayLike) -> Tensor:
+    mask = as_finite_tensor(values, "mask")
+    if not 2 <= mask.ndim <= 4 or mask.is_complex():
+        raise ValueError(
+            "A mask must be real, with shape (H, W), (C, H, W) or (B, C, H, W); "
+            f"this one is {mask.dtype} with shape {tuple(mask.shape)}."
+        )
+    if can_read(mask) and not mask.any():
+        raise ValueError("The mask is 0 everywhere, so nothing is known; mark known pixels with 1.")
+    return mask
+
+
+def fitted_mask(mask: Tensor, x: Tensor) -> Tensor:
+    """The mask in the precision of ``x``, once it is known to fit."""
+    leading = zip(reversed(mask.shape[:-2]), reversed(x.shape[:-2]), strict=False)
+    if mask.shape[-2:] != x.shape[-2:] or any(m not in (1, n) for m, n in leading):
+        raise ValueError(
+            f"The mask has shape {tuple(mask.shape)} but the image has {tuple(x.shape)}; "
+            "give a mask of the image's height and width, with any channels first."
+        )
+    return mask.to(x.device, torch.promote_types(x.dtype.to_real(), torch.float16))
+
+
+def _fill_holes(weighted: Tensor, weights: Tensor) -> Tensor:
+    """Known pixels as they are, and holes from ever coarser averages of the known ones."""
+    known = ratio(weighted, weights)
+    if max(weights.shape[-2:]) == 1:
+        return known
+    halves = (F.avg_pool2d(x, 2, ceil_mode=True) for x in (weighted, weights))
+    coarse = F.interpolate(_fill_holes(*halves), scale_factor=2, mode="bilinear")
+    return torch.where(weights > 0, known, coarse[..., : known.shape[-2], : known.shape[-1]])

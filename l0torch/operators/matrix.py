@@ -1,0 +1,62 @@
+"""Compressed sensing: an explicit matrix, applied to a sparse vector."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from l0torch.operators.base import LinearOperator, as_finite_tensor, full_precision, hold
+
+
+class Matrix(LinearOperator):
+    """Multiplication of vectors ``(n,)`` or ``(B, n)`` by an ``(m, n)`` matrix.
+
+    The matrix is a dense or sparse tensor, a NumPy array or a SciPy sparse matrix. Solvers look
+    for a sparse vector, with no frame.
+    """
+
+    signal_axes = 1
+    matrix: Tensor
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__()
+        if hasattr(matrix, "tocoo"):
+            entries = matrix.tocoo()
+            places = torch.stack([torch.tensor(entries.row), torch.tensor(entries.col)])
+            values = as_finite_tensor(entries.data, "matrix")
+            matrix = torch.sparse_coo_tensor(places, values, entries.shape, check_invariants=True)
+        if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
+            matrix = matrix.to_sparse_coo().coalesce()
+            as_finite_tensor(matrix.values(), "matrix")
+        else:
+            matrix = as_finite_tensor(matrix, "matrix")
+        if matrix.ndim != 2 or matrix.is_complex():
+            raise ValueError(
+                f"The matrix must be real and 2-D, not {matrix.dtype} of {tuple(matrix.shape)}."
+            )
+        hold(self, "matrix", matrix)
+
+    def extra_repr(self) -> str:
+        return "×".join(map(str, self.matrix.shape))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _apply(self.matrix, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _apply(self.matrix.t(), y)
+
+    def norm(self, x: Tensor) -> Tensor:
+        return super().norm(x[:1])
+
+
+def _apply(matrix: Tensor, vectors: Tensor) -> Tensor:
+    if vectors.shape[-1] != matrix.shape[1]:
+        raise ValueError(
+            f"Vectors of length {matrix.shape[1]} are needed here, as (n,) or (B, n), "
+            f"but the shape given is {tuple(vectors.shape)}."
+        )
+    if not matrix.is_sparse:
+        return vectors @ matrix.to(vectors).T
+    rows = full_precision(vectors).reshape(-1, matrix.shape[1])
+    product: Tensor = torch.sparse.mm(matrix.to(rows), rows.T).T
+    return product.reshape(*vectors.shape[:-1], -1).to(vectors.dtype)

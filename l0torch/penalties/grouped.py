@@ -1,0 +1,74 @@
+"""Isotropic penalties: a pixel's detail coefficients at one level count as one magnitude."""
+
+import torch
+from torch import Tensor
+
+from l0torch.penalties.base import Penalty, Weight, safe_sqrt
+from l0torch.penalties.l0 import L0
+from l0torch.penalties.l1 import L1
+
+
+class GroupPenalty(Penalty):
+    """A scalar penalty of each group's Euclidean norm. ``lam`` is constant within a group.
+
+    Args:
+        size: Consecutive entries in a group. By default a frame's level, or the whole axis.
+        dim: The axis of the groups. By default the band axis −3, or the last of a vector.
+    """
+
+    of_norm: Penalty
+
+    def __init__(self, size: int | None = None, dim: int | None = None) -> None:
+        super().__init__()
+        if size is not None and size < 1:
+            raise ValueError(f"A group must have at least one entry, not {size}.")
+        self.size, self.dim = size, dim
+
+    def cost(self, x: Tensor, lam: Weight) -> Tensor:
+        dim, groups = self._groups(x, lam)
+        norms = ((torch.linalg.vector_norm(g, dim=dim, keepdim=True), w) for g, w in groups)
+        return torch.cat([self.of_norm.cost(norm, weight) for norm, weight in norms], dim)
+
+    def prox(self, x: Tensor, lam: Weight, step: Weight = 1.0) -> Tensor:
+        dim, groups = self._groups(x, lam * step)
+        shrunk = []
+        for group, weight in groups:
+            norm = safe_sqrt(group.square().sum(dim, keepdim=True))
+            shrunk.append(group * (self.of_norm.prox(norm, weight) / norm))
+        return torch.cat(shrunk, dim)
+
+    def weight_for(self, threshold: Tensor) -> Tensor:
+        return self.of_norm.weight_for(threshold)
+
+    def for_groups_of(self, size: int) -> Penalty:
+        return self if self.size or size == 1 else type(self)(size, self.dim)
+
+    def _groups(self, x: Tensor, lam: Weight) -> tuple[int, list[tuple[Tensor, Tensor]]]:
+        dim = self.dim if self.dim is not None else -3 if x.ndim >= 3 else -1
+        size = self.size or x.shape[dim]
+        weights = torch.as_tensor(lam, dtype=x.dtype, device=x.device)
+        weights = weights.reshape([1] * (x.ndim - weights.ndim) + list(weights.shape))
+        return dim, [
+            (group, weights.narrow(dim, i * size if weights.shape[dim] > 1 else 0, 1))
+            for i, group in enumerate(x.split(size, dim))
+        ]
+
+
+class GroupL1(GroupPenalty):
+    """λ times each group's norm."""
+
+    convex = True
+
+    def __init__(self, size: int | None = None, dim: int | None = None) -> None:
+        super().__init__(size, dim)
+        self.of_norm = L1()
+
+
+class GroupL0(GroupPenalty):
+    """λ for each group that is not all zero."""
+
+    degree = 2
+
+    def __init__(self, size: int | None = None, dim: int | None = None) -> None:
+        super().__init__(size, dim)
+        self.of_norm = L0()

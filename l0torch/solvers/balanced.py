@@ -1,0 +1,97 @@
+"""What the solvers of the balanced model share: its options, and the choice of its two forms."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from l0torch.batch import squared_norm
+from l0torch.models.balanced import BalancedModel, Point
+from l0torch.models.coefficient_free import CoefficientFreeModel
+from l0torch.operators.linalg import power_iteration
+from l0torch.solvers.base import Solver
+from l0torch.solvers.loop import Report, S
+from l0torch.solvers.problem import Problem
+from l0torch.solvers.restorer import require_in_range
+from l0torch.solvers.tuning import Tuning
+from l0torch.solvers.warm_start import Start
+
+AnyBalanced = BalancedModel | CoefficientFreeModel
+
+
+class BalancedSolver(Solver[AnyBalanced, S]):
+    """A solver of p(x, λ) + ½‖AWᵀx − f‖²_D + (κ/2)‖(I − WWᵀ)x‖² + (t/2)‖x‖².
+
+    Args:
+        kappa: κ. By default 1, or θ where D = I.
+        t: By default 0.
+        theta: θ in D = (AAᵀ + θI)⁻¹, relative to ‖A‖².
+        precondition: False makes D = I, the default for a ``Wavelet`` or a sparse unknown.
+        variant: ``"fast"`` steps with τ = 1 and stores no coefficients; it needs κ = 1, t = 0, D
+            and a redundant frame, and is the default where it has them. ``"paper"`` stores them
+            and steps with τ = L + t + σ.
+    """
+
+    needs_coefficients = False
+
+    def __init__(
+        self,
+        operator: Any = None,
+        *,
+        kappa: float | None = None,
+        t: float = 0.0,
+        theta: float | None = None,
+        precondition: bool | None = None,
+        variant: Literal["fast", "paper"] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(operator, **options)
+        require_in_range("kappa", kappa)
+        require_in_range("t", t)
+        require_in_range("theta", theta, inclusive=False)
+        if variant not in (None, "fast", "paper"):
+            raise ValueError(f"variant must be 'fast' or 'paper', not {variant!r}.")
+        self.kappa, self.t, self.theta = kappa, t, theta
+        self.precondition, self.variant = precondition, variant
+
+    def model(self, problem: Problem, tuning: Tuning) -> AnyBalanced:
+        frame = tuning.frame
+        if self.theta is not None:
+            tuning = tuning.with_theta(self.theta)
+        preconditioned = frame.redundant if self.precondition is None else self.precondition
+        fidelity = problem.fidelity(tuning.theta if preconditioned else None)
+        sparsity = tuning.sparsity(preconditioned)
+        can_be_fast = frame.redundant and preconditioned and self.kappa in (None, 1) and self.t == 0
+        if can_be_fast and self.variant != "paper" and not self.needs_coefficients:
+            return CoefficientFreeModel(fidelity, sparsity, problem.guess)
+        if self.variant == "fast":
+            raise ValueError(
+                "variant='fast' needs a redundant frame, the preconditioner, kappa=1 and t=0, and "
+                "cannot search for a step; use variant='paper'."
+            )
+        curvature = torch.ones_like(problem.norm) if preconditioned else problem.norm.square()
+        kappa = torch.zeros_like(curvature)
+        if frame.redundant:
+            automatic = 1 if preconditioned else tuning.absolute_theta
+            kappa = kappa + (automatic if self.kappa is None else self.kappa)
+        elif not frame.tight:
+            # The image is the inverse transform of the coefficients, which is not an isometry.
+            sparsity.frame = dual = frame.dual()
+            curvature = curvature * power_iteration(lambda u: dual.adjoint(dual(u)), problem.guess)
+        # The two quadratic terms act on orthogonal subspaces, so L is their maximum, not their sum.
+        return BalancedModel(fidelity, sparsity, kappa, self.t, curvature.maximum(kappa) + self.t)
+
+
+def first_point(model: AnyBalanced, start: Start) -> Point:
+    return model.start(start.image, model.fidelity.fit(start.image, start.target))
+
+
+def report_on(model: AnyBalanced, new: Point, old: Point, tau: Tensor) -> Report:
+    """With Bao et al.'s rule: the lesser of the relative change and the relative residual."""
+    report = Report.of_move(new.objective, new.x, old.x, 1 / tau)
+    if not (model.stores_coefficients and model.sparsity.frame.redundant):
+        return report
+    with torch.no_grad():
+        misfit = (2 * model.fidelity.value(new.fit) / squared_norm(model.fidelity.canvas.data)).sqrt()
+    return replace(report, change=report.change.fmin(misfit))

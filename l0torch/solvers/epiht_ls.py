@@ -1,0 +1,34 @@
+"""EPIHT with a line search (Bao et al., equations 15 to 17 and 21).
+
+It has the guarantees of EPIHT's ``"paper"`` variant, and always stores its coefficients.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from l0torch.batch import dot, squared_norm
+from l0torch.models.balanced import BalancedModel
+from l0torch.solvers.backtracking import backtrack
+from l0torch.solvers.balanced import AnyBalanced, report_on
+from l0torch.solvers.epiht import EPIHT, Extrapolating
+from l0torch.solvers.tuning import Tuning
+from l0torch.solvers.warm_start import Start
+
+_LEAST_TAU = 0.01
+
+
+class EPIHTLS(EPIHT):
+    """EPIHT whose τ starts at the Barzilai-Borwein value and doubles until H falls enough."""
+
+    needs_coefficients = True
+
+    def step(self, model: AnyBalanced, state: Extrapolating) -> Extrapolating:
+        assert isinstance(model, BalancedModel)
+        y, accepted = self.safeguarded_extrapolation(model, state)  # Equation 16.
+        sigma = self.sigma * model.lipschitz
+        tau = model.curvature(state.x, state.previous)  # Equation 21.
+        tau = torch.where(tau > 0, tau.maximum(_LEAST_TAU * model.lipschitz), model.lipschitz + sigma)
+        x, tau = backtrack(model, y, model.gradient(y), tau, sigma)  # Equation 17.
+        return self.advanced(state, x, accepted, report_on(model, x, state.x, tau))

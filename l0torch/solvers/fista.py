@@ -1,0 +1,56 @@
+"""FISTA (Beck and Teboulle, 2009), which Bao et al. call APG.
+
+For a convex penalty, H approaches its minimum as 1/k², though not monotonically.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from l0torch.models.balanced import BalancedModel, Point
+from l0torch.solvers.backtracking import backtrack
+from l0torch.solvers.balanced import AnyBalanced, BalancedSolver, first_point, report_on
+from l0torch.solvers.loop import Report, State
+from l0torch.solvers.tuning import Tuning
+from l0torch.solvers.warm_start import Start
+
+
+@dataclass(frozen=True)
+class Accelerating(State):
+    x: Point
+    previous: Point
+    beta: Tensor
+    tau: Tensor
+
+
+class FISTA(BalancedSolver[Accelerating]):
+    """Accelerated proximal gradient steps on the balanced model, by default with ℓ1.
+
+    Args:
+        backtracking: Search for the step, from a longer one than the last, instead of using 1/L.
+    """
+
+    def __init__(self, operator: Any = None, *, backtracking: bool = False, **options: Any) -> None:
+        super().__init__(operator, **options)
+        self.backtracking = self.needs_coefficients = backtracking
+
+    def start(self, model: AnyBalanced, start: Start, tuning: Tuning) -> Accelerating:
+        x, tau = first_point(model, start), model.lipschitz.to(start.image.dtype)
+        return Accelerating(x.image, Report.at_start(x.objective), x, x, torch.ones_like(tau), tau)
+
+    def step(self, model: AnyBalanced, state: Accelerating) -> Accelerating:
+        is_first = state.x is state.previous
+        beta = state.beta if is_first else (1 + (1 + 4 * state.beta.square()).sqrt()) / 2
+        y = model.extrapolate(state.x, state.previous, (state.beta - 1) / beta)
+        if self.backtracking:
+            assert isinstance(model, BalancedModel)
+            x, tau = backtrack(model, y, model.gradient(y), 0.9 * state.tau, 0.0)
+        else:
+            x, tau = model.proximal_step(y, state.tau), state.tau
+        return Accelerating(x.image, report_on(model, x, state.x, tau), x, state.x, beta, tau)
+
+
+APG = FISTA

@@ -1,0 +1,78 @@
+"""A restoration problem, normalised and posed, as every solver receives it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from l0torch.batch import per_image
+from l0torch.estimate.recipes import Recipe
+from l0torch.estimate.survey import Estimates
+from l0torch.estimate.weights import Conditions
+from l0torch.frames.base import Frame
+from l0torch.frames.colour import Decorrelated
+from l0torch.layout import normalised
+from l0torch.models.fidelity import Fidelity, fidelity_for
+from l0torch.operators.base import Canvas
+from l0torch.operators.borders import extend
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Each image's data is divided by its peak, so no solver has to think about scale."""
+
+    canvas: Canvas
+    scale: Tensor
+    noise: Tensor
+    norm: Tensor
+    """‖A‖ on the canvas."""
+    guess: Tensor
+    """Where to start if there is no warm start."""
+    recipe: Recipe
+    conditions: Conditions
+    fused: bool
+
+    @classmethod
+    def pose(
+        cls, batch: Tensor, estimates: Estimates, recipe: Recipe, colour: bool, fused: bool
+    ) -> Problem:
+        data, scale = normalised(batch)
+        canvas = estimates.operator.canvas(data)
+        if estimates.operator.signal_axes is None:
+            guess = canvas.operator.first_guess(canvas.data)
+        else:
+            guess = torch.zeros_like(canvas.operator.adjoint(canvas.data))
+        norm = canvas.operator.norm(guess).to(scale).expand_as(scale)
+        noise, contrast = estimates.noise / scale, estimates.contrast / scale
+        colour = colour and estimates.operator.signal_axes is None and guess.shape[1] == 3
+        conditions = Conditions.of(
+            estimates.operator, noise / norm, contrast, recipe.least_noise, guess.shape[1], colour
+        )
+        return cls(canvas, scale, noise, norm, guess, recipe, conditions, fused)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the unknown is itself the sparse signal."""
+        return self.canvas.operator.signal_axes is not None
+
+    def fidelity(self, theta: Tensor | None) -> Fidelity:
+        """The data term for a θ relative to ‖A‖², or with D = I."""
+        absolute = None if theta is None else per_image(theta * self.norm.square(), self.canvas.data)
+        return fidelity_for(self.canvas, absolute)
+
+    def on_canvas(self, init: Tensor) -> Tensor:
+        """A caller's starting image, normalised and extended."""
+        expected = self.canvas.crop(self.guess).shape
+        if init.shape[1:] != expected[1:] or len(init) not in (1, expected[0]):
+            raise ValueError(
+                f"init must be shaped like the result, {tuple(expected)}, not {tuple(init.shape)}."
+            )
+        start = init.to(self.guess) / per_image(self.scale, self.guess)
+        if self.canvas.size is None:
+            return start
+        return extend(start, (self.guess.shape[-2], self.guess.shape[-1]), blend=True)
+
+    def in_colour(self, frame: Frame) -> Frame:
+        return Decorrelated(frame) if self.conditions.colour else frame

@@ -1,0 +1,112 @@
+"""Turning a solver's options, and the recipe where they are silent, into weights."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from l0torch.batch import per_image, ratio, squared_norm
+from l0torch.frames.base import Frame, NoFrame
+from l0torch.frames.undecimated import UndecimatedFrame
+from l0torch.models.sparsity import Sparsity
+from l0torch.operators.linalg import scrambled
+from l0torch.penalties.base import Penalty
+from l0torch.penalties.grouped import GroupPenalty
+from l0torch.solvers.problem import Problem
+
+_HARD_CHANGE_PER_NOISE, _SOFT_CHANGE_PER_NOISE = 0.08, 0.02
+
+
+@dataclass(frozen=True)
+class Tuning:
+    problem: Problem
+    frame: Frame
+    penalty: Penalty
+    lam: Tensor
+    """For each coefficient."""
+    is_relative: bool
+    """Whether ``lam`` is meant for the data term with D = (AAᵀ + θI)⁻¹, and so must be multiplied
+    by θ for D = I. A weight that the user gave is never changed."""
+    theta: Tensor
+    """Relative to ‖A‖²."""
+    momentum: Tensor
+    max_iter: int
+    tol: Tensor | float
+
+    @property
+    def absolute_theta(self) -> Tensor:
+        return self.theta * self.problem.norm.square()
+
+    def with_theta(self, theta: float) -> "Tuning":
+        """For a θ that the user chose. An automatic λθ, the weight that counts, stays as it was."""
+        lam = self.lam * per_image(self.theta / theta, self.lam) if self.is_relative else self.lam
+        return replace(self, lam=lam, theta=torch.full_like(self.theta, theta))
+
+    def sparsity(self, preconditioned: bool, factor: float = 1.0) -> Sparsity:
+        """The prior to go with either data term. ``factor`` adapts an automatic weight."""
+        lam = self.lam
+        if self.is_relative:
+            lam = lam * (factor if preconditioned else factor * per_image(self.absolute_theta, lam))
+        return Sparsity(self.frame, self.penalty, lam, self.problem.fused)
+
+
+def tune(
+    problem: Problem,
+    frame: Frame | None,
+    penalty: Penalty,
+    lam: Tensor | None,
+    level_weight: float | None,
+    strength: float,
+) -> Tuning:
+    """``lam`` is the user's weight for each image, in the problem's units."""
+    phase = problem.recipe.hard if penalty.degree == 2 else problem.recipe.soft
+    frame = NoFrame() if problem.is_sparse else phase.frame if frame is None else frame
+    levels = frame.level_of(problem.guess)
+    by_level = (levels > 0) * (1.0 if level_weight is None else level_weight) ** (levels - 1).relu()
+    noise = problem.conditions.noise
+    if isinstance(frame, UndecimatedFrame):
+        setting = problem.conditions.setting(phase, frame)
+        automatic = penalty.weight_for(_thresholds(setting.thresholds, levels, penalty, phase.rule))
+        mean = automatic[:, :1, : frame.group_size].mean(2, keepdim=True)
+        profile = ratio(automatic, mean) if level_weight is None else by_level
+        theta, momentum, max_iter = setting.theta, setting.momentum, 5 * phase.steps
+        share = _HARD_CHANGE_PER_NOISE if penalty.degree == 2 else _SOFT_CHANGE_PER_NOISE
+        size = (squared_norm(problem.guess.detach()) / problem.guess[0].numel()).sqrt()
+        tol: Tensor | float = (share * noise.detach() / size.clamp(min=1e-3)).clamp(min=2e-6)
+    else:
+        profile = by_level.reshape([1] * (problem.guess.ndim + 1 - problem.is_sparse - levels.ndim) + [*levels.shape])
+        mean = per_image(_plain_weight(problem, penalty), profile)
+        theta, momentum = torch.full_like(noise, 0.05), torch.full_like(noise, 0.7)
+        is_vector = problem.guess.ndim == 2
+        max_iter, tol = (5000, 1e-6) if is_vector else (200, 1e-3 if problem.is_sparse else 1e-4)
+    weights = profile * (strength * mean if lam is None else per_image(lam, mean))
+    is_relative = lam is None and frame.redundant
+    frame = problem.in_colour(frame)
+    return Tuning(problem, frame, penalty, weights, is_relative, theta, momentum, max_iter, tol)
+
+
+def column_norm(problem: Problem) -> Tensor:
+    """The root mean square of the norms of A's columns, from one probe."""
+    signs = (scrambled(problem.guess[0]) - 0.25).sign().expand_as(problem.guess)
+    squared = squared_norm(problem.canvas.operator.forward(signs)) / signs[0].numel()
+    return squared.sqrt().to(problem.noise)
+
+
+def _plain_weight(problem: Problem, penalty: Penalty) -> Tensor:
+    """For a basis or a sparse unknown, with D = I: a few standard deviations of the noise."""
+    noise = problem.noise if problem.is_sparse else problem.conditions.noise * problem.norm
+    if penalty.degree == 2:
+        return penalty.weight_for((3.5 if problem.is_sparse else 2.8) * noise)
+    return (1.4 if penalty.convex else 2.0) * noise * column_norm(problem)
+
+
+def _thresholds(fitted: Tensor, levels: Tensor, penalty: Penalty, rule: str) -> Tensor:
+    """Thresholds fitted for one rule, adapted to a penalty that groups differently."""
+    members = (levels.flatten()[:, None] == levels.flatten()).to(fitted)
+    size = members.sum(1)[0]
+    is_grouped = isinstance(penalty, GroupPenalty)
+    if is_grouped:
+        fitted = (fitted[..., 0, 0] @ members / size)[..., None, None]
+    if penalty.degree == 1 and not penalty.convex:
+        fitted = 1.5 * fitted
+    return fitted * size ** (0.42 * (is_grouped - rule.startswith("group")))

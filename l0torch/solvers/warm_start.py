@@ -1,0 +1,44 @@
+"""Good starting points. An ℓ0 model has many local minima, and the start picks among them."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from l0torch.batch import extrapolate, per_image
+from l0torch.models.fidelity import Fit
+from l0torch.models.shrinkage import shrink
+from l0torch.solvers.problem import Problem
+
+
+@dataclass(frozen=True)
+class Start:
+    image: Tensor
+    target: Tensor | None = None
+    """The data with its unmeasured part as last refilled, in the data term's domain."""
+    iterations: int = 0
+
+
+def warm_image(problem: Problem, strength: float) -> Start:
+    """Run the recipe's phases: FISTA on the grouped ℓ1 model, then ever less convex rules."""
+    image = previous = problem.guess
+    fit: Fit | None = None
+    count = 0
+    for phase in problem.recipe.warm_start:
+        setting, frame = problem.conditions.setting(phase), problem.in_colour(phase.frame)
+        fidelity = problem.fidelity(setting.theta)
+        if fit is None:
+            fit = earlier = fidelity.fit(image)
+        remaining = torch.linspace(1, 0, phase.steps).to(setting.theta)[:, None]
+        leads = (setting.threshold_lead * remaining).exp() * math.sqrt(strength)
+        for lead in leads:
+            is_fista = phase.rule == "group soft"
+            weight = torch.full_like(lead, count / (count + 3)) if is_fista else setting.momentum
+            ahead = fidelity.refilled(fit.extrapolated(earlier, weight))
+            z = extrapolate(image, previous, weight) - fidelity.gradient(ahead)
+            thresholds = setting.thresholds * per_image(lead, setting.thresholds)
+            previous, image = image, shrink(frame, z, thresholds, phase.rule, problem.fused)
+            earlier, fit = fit, fidelity.fit(image, ahead.target)
+            count += 1
+    return Start(image, None if fit is None else fit.target, count)

@@ -1,0 +1,41 @@
+"""Random blurs and noise levels, drawn from a generator so that a seed repeats them."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Generator, Tensor
+
+from l0torch.operators import kernels
+
+
+def uniform(low: float, high: float, generator: Generator) -> float:
+    return low + (high - low) * torch.rand((), generator=generator).item()
+
+
+def log_uniform(low: float, high: float, generator: Generator) -> float:
+    return math.exp(uniform(math.log(low), math.log(high), generator))
+
+
+def random_kernel(side: int, generator: Generator) -> Tensor:
+    """A Gaussian, a disk, a streak or camera shake, centred in an odd square of ``side``."""
+    kind, angle = uniform(0, 1, generator), uniform(0, 180, generator)
+    if kind < 0.38:
+        width = log_uniform(0.3 if kind < 0.04 else 0.9, max(1.0, min(3.2, side / 6)), generator)
+        across = width * (uniform(0.4, 1, generator) if kind > 0.3 else 1)
+        size = 2 * math.ceil(uniform(2.2, 3.5, generator) * width) + 1
+        kernel = kernels.gaussian((width, across), min(size, side), angle)
+    elif kind < 0.48:
+        kernel = kernels.disk(log_uniform(1, min(7, side / 2), generator))
+    elif kind < 0.56:
+        kernel = kernels.motion(uniform(3, side, generator), angle)
+    else:
+        kernel = kernels.camera_shake(int(uniform(min(9, side), side + 1, generator)), generator)
+    return F.pad(kernel, [(side - len(kernel)) // 2] * 4)
+
+
+def random_noise(blurred: bool, highest: float, generator: Generator) -> float:
+    """A noise level up to ``highest``. Blurred pictures are mostly worth restoring at low ones."""
+    typical = (0.025, 0.12) if blurred else (0.2, 0.8)
+    low, high = typical if uniform(0, 1, generator) < 0.55 else (0.008, 1.0)
+    return highest * log_uniform(low, high, generator)

@@ -1,0 +1,186 @@
+"""Fit the defaults in l0torch/estimate/recipes.json by gradient descent through the solvers.
+
+Only training photographs, generated kernels and generated phantoms are used. The fit starts from
+the present file and rewrites it: python scripts/fit_recipes.py --data DATA Blur Mask
+"""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from common import inside, load_folder, parser, training_colour_photos
+from torch import Tensor
+
+import l0torch
+from l0torch.estimate.recipes import RECIPES, RECIPES_FILE, Phase, Recipe
+from l0torch.operators.base import LinearOperator
+from l0torch.operators.kernels import gaussian
+from l0torch.training.degradations import log_uniform, random_kernel, random_noise, uniform
+
+GENERATOR = torch.Generator().manual_seed(0)
+HIGHEST_NOISE = 55 / 255
+
+Case = tuple[Tensor, Tensor, LinearOperator, Tensor | None, Tensor | None]
+"""Data, truth, operator, and the noise and contrast if they are not to be estimated."""
+
+
+def draw(low: float, high: float) -> float:
+    return uniform(low, high, GENERATOR)
+
+
+def crops(side: int, count: int) -> tuple[Tensor, Tensor]:
+    """Random crops, sometimes in colour, and the contrast of the pictures they come from."""
+    pool, count = (COLOUR, max(1, count // 3)) if draw(0, 1) < 0.2 else (GREY, count)
+    images = [pool[int(draw(0, len(pool)))] for _ in range(count)]
+    corners = [[int(draw(0, n - side + 1)) for n in image.shape[1:]] for image in images]
+    parts = [x[:, i : i + side, j : j + side] for x, (i, j) in zip(images, corners, strict=True)]
+    return torch.stack(parts), torch.stack([x.var((1, 2)).mean().sqrt() for x in images])
+
+
+def add_noise(y: Tensor, levels: Any) -> tuple[Tensor, Tensor]:
+    noise = torch.as_tensor(levels).float().expand(len(y))
+    sample = torch.randn(y.shape, generator=GENERATOR, dtype=y.dtype)
+    return y + noise.view(-1, 1, 1, 1) * sample * (math.sqrt(2) if y.is_complex() else 1), noise
+
+
+def some_noise() -> float:
+    return 0 if draw(0, 1) < 0.35 else log_uniform(0.003, 0.08, GENERATOR)
+
+
+def denoising() -> Case:
+    x, contrast = crops(64, 6)
+    y, noise = add_noise(x, [random_noise(False, HIGHEST_NOISE, GENERATOR) for _ in x])
+    return y, x, l0torch.Identity(), noise, contrast
+
+
+def deblurring() -> Case:
+    is_open = draw(0, 1) < 0.4
+    x, contrast = crops(110 if is_open else 96, 4)
+    kernels = torch.stack([random_kernel(23 if is_open else 29, GENERATOR) for _ in x])[:, None]
+    y = l0torch.Blur(kernels, "periodic")(x)
+    if is_open:
+        x, y = inside(x, 11), inside(y, 11)
+    y, noise = add_noise(y, [random_noise(True, HIGHEST_NOISE, GENERATOR) for _ in x])
+    return y, x, l0torch.Blur(kernels, "open" if is_open else "periodic"), noise, contrast
+
+
+def inpainting() -> Case:
+    x, contrast = crops(64, 3)
+    known = torch.rand(len(x), 1, 64, 64, generator=GENERATOR) > draw(0.2, 0.8)
+    if draw(0, 1) < 0.3:
+        blobs = l0torch.Blur.gaussian(draw(1, 3))(torch.randn(known.shape, generator=GENERATOR))
+        known = blobs < blobs.std()
+    return add_noise(x, some_noise())[0] * known, x, l0torch.Mask(known), None, contrast
+
+
+def upscaling() -> Case:
+    x, contrast = crops(96, 3)
+    factor = (2, 2, 3, 4)[int(draw(0, 4))]
+    kernel = gaussian(factor * draw(0.4, 0.8)) if draw(0, 1) < 0.3 else None
+    operator = l0torch.Downsample(factor, kernel)
+    return add_noise(operator(x), some_noise())[0], x, operator, None, contrast
+
+
+def phantom(side: int) -> Tensor:
+    """Random ellipses inside a larger one, with a faint texture now and then."""
+    axis = torch.linspace(-1, 1, side)
+
+    def ellipse(reach: float, smallest: float, largest: float) -> Tensor:
+        turn, x, y = draw(0, math.pi), axis - draw(-reach, reach), axis[:, None] - draw(-reach, reach)
+        u, v = x * math.cos(turn) + y * math.sin(turn), y * math.cos(turn) - x * math.sin(turn)
+        a, b = (log_uniform(smallest, largest, GENERATOR) for _ in "ab")
+        return (u / a) ** 2 + (v / b) ** 2
+
+    body = ellipse(0.05, 0.6, 0.92)
+    image = draw(0.15, 0.5) + sum(draw(-0.3, 0.4) * (ellipse(0.5, 0.03, 0.4) < 1) for _ in range(9))
+    texture = F.interpolate(crops(128, 1)[0].mean(1, keepdim=True), side, mode="area")[0, 0]
+    image = image + max(0, draw(-0.6, 0.6)) * (texture - texture.mean())
+    return (torch.where(body > draw(0.8, 1.05), draw(0.5, 1), image).relu() * (body < 1))[None, None]
+
+
+def magnetic_resonance() -> Case:
+    x = phantom(96) if draw(0, 1) < 0.4 else crops(96, 1)[0].mean(1, keepdim=True)
+    axis = torch.linspace(-1, 1, 96)
+    radius = axis.abs()[None] if draw(0, 1) < 0.4 else torch.hypot(axis, axis[:, None])
+    score = torch.rand(radius.shape, generator=GENERATOR) * radius ** draw(0.7, 2) * (radius > 0.08)
+    operator = l0torch.MaskedFourier((score <= score.quantile(draw(0.15, 0.45))).expand(96, 96))
+    return add_noise(operator(x), some_noise() / 2)[0], x, operator, None, None
+
+
+def tomography() -> Case:
+    operator = l0torch.Radon(96, round(log_uniform(12, 120, GENERATOR)))
+    x = phantom(96)
+    y = operator(x)
+    return add_noise(y, y.max() * some_noise() / 2.5)[0], x, operator, None, None
+
+
+def anything() -> Case:
+    return (deblurring, deblurring, inpainting, upscaling, magnetic_resonance)[int(draw(0, 5))]()
+
+
+CASES: dict[str, Callable[[], Case]] = {
+    "Identity": denoising,
+    "Blur": deblurring,
+    "Mask": inpainting,
+    "Downsample": upscaling,
+    "MaskedFourier": magnetic_resonance,
+    "Radon": tomography,
+    "Other": anything,
+}
+
+
+def fit(kind: str, steps: int, rate: float, soft: bool) -> Recipe:
+    """Fit the ℓ0 solver with its warm start, or else the ℓ1 solver."""
+    tables = []
+
+    def learnable(phase: Phase) -> Phase:
+        tables.append(torch.tensor(phase.table, dtype=torch.float32, requires_grad=True))
+        return replace(phase, table=tables[-1])
+
+    recipe = RECIPES[kind]
+    if soft:
+        recipe = replace(recipe, soft=learnable(recipe.soft))
+    else:
+        phases = tuple(map(learnable, recipe.warm_start))
+        recipe = replace(recipe, warm_start=phases, hard=learnable(recipe.hard))
+    solver: Any = (l0torch.FISTA if soft else l0torch.EPIHT)(tol=0, backend="torch")
+    solver.recipe_for = lambda _: recipe
+    optimizer = torch.optim.Adam(tables, rate, betas=(0.9, 0.98))
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.02, steps)
+    for _ in range(steps):
+        y, x, operator, noise, contrast = CASES[kind]()
+        # A range of lengths, so that the result does not hang on when the solver stops.
+        solver.max_iter = round((recipe.soft if soft else recipe.hard).steps * draw(0.7, 1.6))
+        error = inside(solver(y, operator, noise=noise, contrast=contrast) - x, 2)
+        optimizer.zero_grad()
+        (error.square().mean((1, 2, 3)) + 2e-6).log().mean().backward()
+        for table in tables:
+            assert table.grad is not None
+            table.grad[:, 1:] += 0.002 * table.detach()[:, 1:] * (torch.arange(len(table)) > 1)[:, None]
+            if kind == "Other":
+                table.grad[:, 2:4] = table.grad[2] = 0  # An unknown operator shows no kernel.
+        if torch.nn.utils.clip_grad_norm_(tables, 0.5).isfinite():
+            optimizer.step()
+        schedule.step()
+    return Recipe.from_json(recipe.to_json())
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("kinds", nargs="+", choices=list(CASES))
+    options.add_argument("--steps", type=int, default=600)
+    options.add_argument("--rate", type=float, default=0.03)
+    arguments = options.parse_args()
+    GREY, COLOUR = load_folder(arguments.data / "train400"), training_colour_photos()
+    for name in arguments.kinds:
+        for is_soft, count in ((False, arguments.steps), (True, arguments.steps // 4)):
+            RECIPES[name] = fit(name, count, arguments.rate * (1 + is_soft), is_soft)
+            stored = json.loads(RECIPES_FILE.read_text(encoding="utf-8"))
+            stored[name] = RECIPES[name].to_json()
+            lines = ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in stored.items())
+            RECIPES_FILE.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
+        print("fitted", name, flush=True)
