@@ -43,7 +43,8 @@ class Phase:
         return cls(frame_from_json(fields["frame"]), fields["rule"], fields["steps"], fields["table"])
 
     def to_json(self) -> dict[str, Any]:
-        table = [[round(float(value), 3) for value in row] for row in self.table]
+        rows = self.table.tolist() if isinstance(self.table, Tensor) else self.table
+        table = [[round(value, 3) for value in row] for row in rows]
         return {"frame": frame_to_json(self.frame), "rule": self.rule, "steps": self.steps, "table": table}
 
 

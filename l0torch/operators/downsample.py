@@ -40,6 +40,14 @@ class Downsample(LinearOperator):
         self.blur = Blur(kernel, boundary)
         self.reach, self.wraps = self.blur.reach // self.factor + 1, self.blur.wraps
 
+    @property
+    def kernel(self) -> Tensor:
+        return self.blur.kernel
+
+    @property
+    def boundary(self) -> Boundary:
+        return self.blur.boundary
+
     def extra_repr(self) -> str:
         return f"factor={self.factor}"
 

@@ -25,6 +25,11 @@ _CACHED_PIXEL_VIEWS = 50_000_000
 _PIXEL_VIEWS_PER_BLOCK = 2_000_000
 
 
+def detectors_for(size: int) -> int:
+    """Enough to see the corners, and of the size's parity so that rays at 0° meet pixel centres."""
+    return size + 2 * math.ceil(size * (math.sqrt(2) - 1) / 2)
+
+
 class Radon(LinearOperator):
     """Line integrals through a ``size``² image, as ``(..., detectors, angles)``.
 
@@ -49,7 +54,7 @@ class Radon(LinearOperator):
         if isinstance(angles, Integral):
             angles = [180 * view / int(angles) for view in range(int(angles))]
         self.size = size
-        self.detectors = detectors or size + 2 * math.ceil(size * (math.sqrt(2) - 1) / 2)
+        self.detectors = detectors or detectors_for(size)
         self.register_buffer("angles", as_finite_tensor(angles, "list of angles").flatten().float())
         self._cache: tuple[Any, list[tuple[Tensor, Tensor]]] | None = None
 

@@ -55,10 +55,11 @@ class BalancedSolver(Solver[AnyBalanced, S]):
         self.kappa, self.t, self.theta = kappa, t, theta
         self.precondition, self.variant = precondition, variant
 
+    def adjusted(self, tuning: Tuning) -> Tuning:
+        return tuning if self.theta is None else tuning.with_theta(self.theta)
+
     def model(self, problem: Problem, tuning: Tuning) -> AnyBalanced:
         frame = tuning.frame
-        if self.theta is not None:
-            tuning = tuning.with_theta(self.theta)
         preconditioned = frame.redundant if self.precondition is None else self.precondition
         fidelity = problem.fidelity(tuning.theta if preconditioned else None)
         sparsity = tuning.sparsity(preconditioned)

@@ -106,7 +106,7 @@ class Solver(Restorer, Generic[M, S]):
         return [*self.parameters(), self.lam]
 
     def restore(self, problem: Problem, init: Tensor | None, show: Callable[[Tensor], Any]) -> Outcome:
-        tuning, start = self.prepare(problem, init)
+        tuning, start = self.prepare(problem, init, self.strength)
         model = self.model(problem, tuning)
 
         def step(iteration: int, state: S) -> S:
@@ -125,7 +125,7 @@ class Solver(Restorer, Generic[M, S]):
         run = iterate(step, self.start(model, start, tuning), max_iter, tol, observe, label)
         return Outcome(run.state.image, run.history, run.converged, start.iterations)
 
-    def prepare(self, problem: Problem, init: Tensor | None) -> tuple[Tuning, Start]:
+    def prepare(self, problem: Problem, init: Tensor | None, strength: float) -> tuple[Tuning, Start]:
         """The weights and the starting point."""
         if problem.is_sparse and self.frame is not None:
             raise ValueError("With this operator the unknown is itself sparse; leave frame=None.")
@@ -140,8 +140,13 @@ class Solver(Restorer, Generic[M, S]):
         elif problem.is_sparse:
             start = warm_vector(problem, penalty, lam)
         else:
-            start = warm_image(problem, self.strength)
-        return tune(problem, self.frame, penalty, lam, self.level_weight, self.strength), start
+            start = warm_image(problem, strength)
+        tuning = tune(problem, self.frame, penalty, lam, self.level_weight, strength)
+        return self.adjusted(tuning), start
+
+    def adjusted(self, tuning: Tuning) -> Tuning:
+        """The automatic values, with those that this solver's own options replace."""
+        return tuning
 
     def estimate(
         self,

@@ -71,11 +71,14 @@ class EPIHT(BalancedSolver[Extrapolating]):
     def default_penalty(self, has_bands: bool) -> Penalty:
         return L0()
 
+    def adjusted(self, tuning: Tuning) -> Tuning:
+        if self.momentum is not None:
+            tuning = replace(tuning, momentum=torch.full_like(tuning.momentum, self.momentum))
+        return super().adjusted(tuning)
+
     def start(self, model: AnyBalanced, start: Start, tuning: Tuning) -> Extrapolating:
         x = first_point(model, start)
         omega = tuning.momentum
-        if self.momentum is not None:
-            omega = torch.full_like(omega, self.momentum)
         grows = model.stores_coefficients and self.momentum != 0
         most = omega.clamp(min=_MOST_OMEGA) if grows else omega
         accepted = torch.ones_like(omega, dtype=torch.bool)

@@ -64,20 +64,23 @@ def iterate(
     """Step until each image's change is below ``tol``. An image that has stopped stays as it is."""
     active = torch.ones_like(state.report.objective, dtype=torch.bool)
     interval = 1 if active.device.type == "cpu" else _ITERATIONS_BETWEEN_DEVICE_READS
-    rows, busy = [_row(state.report)], active.new_zeros((), dtype=torch.long)
+    reports, busy = [state.report], active.new_zeros((), dtype=torch.long)
     for iteration in with_progress(range(max_iter), progress):
         state = select(active, step(iteration, state), state)
-        rows.append(_row(state.report))
+        reports.append(state.report)
         busy = busy + active.any()
         active = active & ~(state.report.change < tol)
         if observe is not None and observe(iteration + 1, state):
             break
         if (iteration + 1) % interval == 0 and can_read(active) and not active.any():
             break
-    table = torch.stack(rows, 1)[:, 1:]
     if not can_read(active):
-        return Run(state, History(*table.unbind()), False)
-    return Run(state, History(*table[:, : int(busy)].unbind()), not active.any())
+        return Run(state, history_of(reports, skip=1), False)
+    return Run(state, history_of(reports[: 1 + int(busy)], skip=1), not active.any())
+
+
+def history_of(reports: list[Report], skip: int = 0) -> History:
+    return History(*torch.stack([_row(report) for report in reports], 1)[:, skip:].unbind())
 
 
 def _row(report: Report) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import per_image
-from l0torch.estimate.recipes import Recipe
+from l0torch.estimate.recipes import Recipe, kind_of
 from l0torch.estimate.survey import Estimates
 from l0torch.estimate.weights import Conditions
 from l0torch.frames.base import Frame
@@ -30,6 +30,7 @@ class Problem:
     """‖A‖ on the canvas."""
     guess: Tensor
     """Where to start if there is no warm start."""
+    kind: str
     recipe: Recipe
     conditions: Conditions
     fused: bool
@@ -50,7 +51,7 @@ class Problem:
         conditions = Conditions.of(
             estimates.operator, noise / norm, contrast, recipe.least_noise, guess.shape[1], colour
         )
-        return cls(canvas, scale, noise, norm, guess, recipe, conditions, fused)
+        return cls(canvas, scale, noise, norm, guess, kind_of(estimates.operator), recipe, conditions, fused)
 
     @property
     def is_sparse(self) -> bool:

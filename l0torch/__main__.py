@@ -1,0 +1,3 @@
+from l0torch.cli.main import run
+
+run()

@@ -1,0 +1,45 @@
+"""``l0torch demo``: blur a photograph that scikit-image ships, and restore it."""
+
+import itertools
+import time
+from argparse import Namespace
+from pathlib import Path
+
+import torch
+from skimage.data import astronaut
+
+from l0torch.cli.messages import say
+from l0torch.cli.setup import device_for, solver_for
+from l0torch.files.images import as_float, write_image
+from l0torch.operators.blur import Blur
+from l0torch.operators.kernels import camera_shake
+
+_KERNEL_SIDE, _NOISE = 19, 2 / 255
+
+
+def execute(arguments: Namespace) -> int:
+    output = arguments.output or _free_name(arguments.overwrite)
+    if output.exists() and not arguments.overwrite:
+        raise FileExistsError(f"{output} exists; add --overwrite to replace it.")
+    generator = torch.Generator().manual_seed(4)
+    blur, scene = Blur(camera_shake(_KERNEL_SIDE, generator)), as_float(astronaut())
+    # Cropping after blurring gives the borders of a real photograph.
+    inside = slice(_KERNEL_SIDE // 2, -(_KERNEL_SIDE // 2))
+    truth, blurred = scene[:, inside, inside], blur(scene)[:, inside, inside]
+    blurred = blurred + _NOISE * torch.randn(blurred.shape, generator=generator)
+    device = device_for(arguments.device)
+    solver, started = solver_for(arguments, progress=False).to(device), time.perf_counter()
+    with torch.no_grad():
+        sharp = solver(blurred.to(device), blur.to(device), noise=arguments.noise).cpu()
+    seconds = time.perf_counter() - started
+    for name, image in (("before", blurred), ("after", sharp)):
+        say(f"PSNR {name}: {-10 * (image - truth).square().mean().log10():.2f} dB")
+    gap = torch.ones(3, truth.shape[1], 8)
+    write_image(output, torch.cat([blurred, gap, sharp], 2).clamp(0, 1), depth=8, overwrite=arguments.overwrite)
+    say(f"Wrote {output}. Restoring took {seconds:.1f} s; only a first run has kernels to compile.")
+    return 0
+
+
+def _free_name(overwrite: bool) -> Path:
+    names = (Path(f"l0torch-demo{f'-{n}' if n > 1 else ''}.png") for n in itertools.count(1))
+    return next(name for name in names if overwrite or not name.exists())

@@ -1,0 +1,91 @@
+"""Which input goes to which output, settled before any work is done."""
+
+from argparse import Namespace
+from dataclasses import dataclass
+from pathlib import Path
+
+from l0torch.files.formats import SUFFIXES, format_for, images_under
+
+
+@dataclass(frozen=True)
+class Job:
+    source: Path
+    output: Path
+    report: Path | None
+    reference: Path | None
+
+
+def plan_jobs(arguments: Namespace) -> list[Job]:
+    inputs, output = arguments.inputs, arguments.output
+    report, reference = arguments.report, arguments.reference
+    if len(inputs) == 1 and not inputs[0].is_dir() and output.suffix and not output.is_dir():
+        if arguments.format is not None:
+            raise ValueError("--format is for a folder of outputs; here the suffix of -o decides.")
+        names = [(inputs[0], output, Path(output.name))]
+    else:
+        if output.is_file() or (output.suffix.lower() in SUFFIXES and not output.is_dir()):
+            raise ValueError(f"Several inputs need a folder for -o, and {output} names a file.")
+        found = [pair for path in inputs for pair in _sources(path, [output, report])]
+        if arguments.format is not None:
+            found = [(source, name.with_suffix(f".{arguments.format.lstrip('.')}")) for source, name in found]
+        names = [(source, output / name, name) for source, name in found]
+    if len(names) > 1 and report is not None and _names_file(report):
+        raise ValueError(f"Several inputs need a folder for --report, and {report} names a file.")
+    jobs = [
+        Job(source, target, _report_for(report, name), _reference_for(reference, source, name))
+        for source, target, name in names
+    ]
+    if arguments.format is not None or len(jobs) == 1:
+        format_for(jobs[0].output)
+    named = [getattr(arguments, flag, None) for flag in ("kernel", "mask", "angles", "weights")]
+    _refuse_clashes(jobs, [Path(path) for path in named if path is not None])
+    return jobs
+
+
+def _sources(path: Path, written: list[Path | None]) -> list[tuple[Path, Path]]:
+    """Files with their names relative to ``path``, without the outputs of an earlier run."""
+    if not path.is_dir():
+        return [(path, Path(path.name))]
+    inner = [w.resolve() for w in written if w is not None and path.resolve() in w.resolve().parents]
+    files = [f for f in images_under(path) if not any(map(f.resolve().is_relative_to, inner))]
+    if not files:
+        raise ValueError(f"{path} holds no images outside the output folder.")
+    return [(file, file.relative_to(path)) for file in files]
+
+
+def _names_file(path: Path) -> bool:
+    return bool(path.suffix) and not path.is_dir()
+
+
+def _report_for(report: Path | None, name: Path) -> Path | None:
+    if report is None or _names_file(report):
+        return report
+    return report / name.with_name(f"{name.name}.report.png")
+
+
+def _reference_for(reference: Path | None, source: Path, name: Path) -> Path | None:
+    if reference is None or not reference.is_dir():
+        return reference
+    return reference / name.with_name(source.name)
+
+
+def _refuse_clashes(jobs: list[Job], also_read: list[Path]) -> None:
+    """No two files are written to one place, and nothing is written over what is still needed."""
+
+    def identity(path: Path) -> str:
+        return str(path.resolve()).casefold()  # Some file systems ignore case.
+
+    needed = {path.resolve() for path in also_read} | {j.reference.resolve() for j in jobs if j.reference}
+    sources = {job.source.resolve() for job in jobs}
+    writers: dict[str, Path] = {}
+    for job in jobs:
+        for target in filter(None, (job.output, job.report)):
+            if identity(target) in writers:
+                raise ValueError(
+                    f"{writers[identity(target)]} and {job.source} would both be written to "
+                    f"{target}; rename one, or restore them in separate runs."
+                )
+            writers[identity(target)] = job.source
+            in_place = target is job.output and target.resolve() == job.source.resolve()
+            if target.resolve() in needed or (target.resolve() in sources and not in_place):
+                raise ValueError(f"{target} is one of the inputs; choose another place to write.")

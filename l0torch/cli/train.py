@@ -1,0 +1,89 @@
+"""``l0torch train``."""
+
+import logging
+import os
+import warnings
+from argparse import Namespace
+from pathlib import Path
+
+import torch
+
+from l0torch.cli.messages import say
+from l0torch.cli.setup import device_for
+from l0torch.estimate.recipes import frame_from_json
+from l0torch.training.data import PatchDataModule
+from l0torch.training.run import CHECKPOINT_NAME, train
+from l0torch.unrolled.network import UnrolledEPIHT
+
+
+def execute(arguments: Namespace) -> int:
+    output = arguments.output
+    folder = output.with_name(f"{output.name}.run")
+    _protect(arguments, folder / CHECKPOINT_NAME)
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", module="lightning")
+    torch.manual_seed(arguments.seed)
+    data = PatchDataModule(
+        arguments.folder,
+        arguments.patch_size,
+        arguments.batch_size,
+        tasks=_shares(arguments.tasks),
+        batches_per_epoch=min(arguments.checkpoint_every, arguments.steps),
+        validation_batches=min(24, arguments.steps),
+        num_workers=arguments.workers,
+        seed=arguments.seed,
+    )
+    network = train(
+        _network(arguments),
+        data,
+        folder,
+        arguments.learning_rate,
+        arguments.resume,
+        max_steps=arguments.steps,
+        accelerator="auto" if arguments.device == "auto" else device_for(arguments.device).type,
+        devices=arguments.devices,
+        num_nodes=arguments.nodes,
+        enable_progress_bar=not arguments.quiet,
+    )
+    if network is not None:
+        network.save(output)
+        say(f"Saved {output}; use it with --weights. Logs and pictures are in {folder}.")
+    return 0
+
+
+def _protect(arguments: Namespace, checkpoint: Path) -> None:
+    if arguments.output.is_dir():
+        raise IsADirectoryError(f"{arguments.output} is a folder; -o names the model's file.")
+    if arguments.resume or arguments.overwrite or int(os.environ.get("LOCAL_RANK", 0)) > 0:
+        return
+    for path in (arguments.output, checkpoint):
+        if path.exists():
+            raise FileExistsError(f"{path} exists; add --resume to go on, or --overwrite to start again.")
+
+
+def _network(arguments: Namespace) -> UnrolledEPIHT:
+    if arguments.weights == Path("pretrained"):
+        return UnrolledEPIHT.pretrained(trainable=True)
+    if arguments.weights is not None:
+        return UnrolledEPIHT.load(arguments.weights)
+    kind, _, number = arguments.frame.partition(":")
+    if not number.isdecimal():
+        raise ValueError(f"--frame must look like dct:8 or linear:2, not {arguments.frame!r}.")
+    is_dct = kind == "dct"
+    return UnrolledEPIHT(
+        stages=arguments.stages,
+        learn=arguments.learn.split(","),
+        frame=frame_from_json([int(number), 1] if is_dct else [kind, int(number)]),
+        shared=arguments.shared,
+        width=arguments.width,
+        stride=arguments.stride or (2 if is_dct and int(number) % 2 == 0 else 1),
+    )
+
+
+def _shares(text: str) -> dict[str, float]:
+    try:
+        pairs = (entry.partition(":") for entry in text.split(","))
+        return {task: float(share or 1) for task, _, share in pairs}
+    except ValueError:
+        raise ValueError(f"--tasks must look like deblur:7,denoise:3, not {text!r}.") from None

@@ -1,0 +1,88 @@
+"""Image files as tensors."""
+
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from l0torch.files.formats import format_for, read_pages, write_pages
+from l0torch.files.page import Page, Pixels, converted, split_alpha
+from l0torch.layout import Layout, require_finite
+
+_DEPTHS = {8: np.uint8, 16: np.uint16, 32: np.float32}
+
+
+def read_image(path: str | PathLike[str], *, page: int | None = None, alpha: bool = False) -> Tensor:
+    """A float ``(C, H, W)`` tensor, upright, with integer formats scaled to [0, 1].
+
+    A file of several pages gives ``(pages, C, H, W)``, or the one that ``page`` picks, counted
+    from 0. ``alpha`` appends the alpha channel if there is one.
+    """
+    pages = read_pages(Path(path))
+    if page is not None:
+        if not -len(pages) <= page < len(pages):
+            raise ValueError(f"{path} has {len(pages)} pages, so there is no page {page}.")
+        pages = [pages[page]]
+    images = [as_float(each.with_alpha() if alpha else each.pixels) for each in pages]
+    if len({image.shape for image in images}) > 1:
+        raise ValueError(f"The pages of {path} differ in size; read them one by one with page=.")
+    return images[0] if len(images) == 1 else torch.stack(images)
+
+
+def as_float(pixels: Pixels) -> Tensor:
+    values = converted(pixels, np.float64 if pixels.dtype == np.float64 else np.float32)
+    return torch.from_numpy(np.array(np.atleast_3d(values).transpose(2, 0, 1), order="C"))
+
+
+def write_image(
+    path: str | PathLike[str],
+    image: Tensor | Pixels,
+    *,
+    depth: int | None = None,
+    like: str | PathLike[str] | None = None,
+    overwrite: bool = True,
+) -> None:
+    """Write an image, or a batch as pages, atomically. The suffix picks the format.
+
+    Floats have white at 1. The last of two or four channels is alpha.
+
+    Args:
+        depth: 8 or 16 bits, or 32 for floats. By default nothing is lost that the format can
+            hold: a PNG gets 16 bits unless 8 are exact, and TIFF and ``.npy`` keep the dtype.
+        like: A file whose depth, alpha, colour profile, resolution and EXIF carry over.
+    """
+    if depth is not None and depth not in _DEPTHS:
+        raise ValueError(f"depth must be 8, 16 or 32, not {depth}.")
+    kind, batch = format_for(Path(path)), Layout.of(image)[1].detach().cpu()
+    require_finite(batch, "image")
+    if batch.is_complex():
+        raise TypeError("A complex image cannot be written; write its magnitude or real part.")
+    batch = batch.float() if batch.dtype == torch.bfloat16 else batch
+    pages = [Page(*split_alpha(pixels)).squeezed() for pixels in batch.movedim(1, -1).numpy()]
+    if like is not None:
+        pages = _dressed_as(pages, read_pages(Path(like)))
+    if depth is not None:
+        pages = [page.as_dtype(_DEPTHS[depth]) for page in pages]
+    elif kind == "PNG" and like is None and all(map(_is_eight_bit, pages)):
+        pages = [page.as_dtype(np.uint8) for page in pages]
+    write_pages(Path(path), pages, overwrite)
+
+
+def _is_eight_bit(page: Page) -> bool:
+    values = page.with_alpha()
+    if values.dtype.kind != "f":
+        return False
+    return bool(np.abs(converted(converted(values, np.uint8), np.float32) - values).max() < 1e-6)
+
+
+def _dressed_as(pages: list[Page], models: list[Page]) -> list[Page]:
+    if [page.pixels.shape for page in pages] != [model.squeezed().pixels.shape for model in models]:
+        raise ValueError("like= must name a file with the same pages, size and channels.")
+    pages = [page.as_dtype(model.pixels.dtype) for page, model in zip(pages, models, strict=True)]
+    return [
+        replace(model, pixels=page.pixels, alpha=model.alpha if page.alpha is None else page.alpha)
+        for page, model in zip(pages, models, strict=True)
+    ]

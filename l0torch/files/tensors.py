@@ -1,0 +1,72 @@
+"""Trees of plain values and tensors in safetensors files. Opening one runs no code."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.torch
+from torch import Tensor, nn
+
+from l0torch.files.atomic import write_atomically
+
+
+def write_tensors(path: Path, kind: str, version: int, tree: Any) -> None:
+    tensors: dict[str, Tensor] = {}
+    content = json.dumps(_encode(tree, tensors, ""))
+    metadata = {"format": f"l0torch {kind}", "format_version": str(version), "content": content}
+    write_atomically(path, safetensors.torch.save(tensors, metadata), overwrite=True)
+
+
+def read_tensors(path: Path, kind: str, newest: int) -> Any:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no {kind} at {path}.")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{path} is not a whole safetensors file ({error}).") from error
+    if metadata.get("format") != f"l0torch {kind}":
+        raise ValueError(f"{path} is not an l0torch {kind}.")
+    version = metadata.get("format_version", "")
+    if not version.isdigit() or int(version) > newest:
+        raise ValueError(
+            f"{path} has format version {version}, and this l0torch reads up to {newest}; upgrade it."
+        )
+    try:
+        return _decode(json.loads(metadata["content"]), tensors)
+    except (KeyError, ValueError) as error:
+        raise ValueError(f"{path} is a damaged {kind}: {error}") from error
+
+
+def _encode(value: Any, tensors: dict[str, Tensor], name: str) -> Any:
+    """JSON has no tensors, tuples or keys that are numbers; each becomes a tagged object."""
+    if isinstance(value, Tensor):
+        tensors[name] = value.detach().cpu().contiguous().clone()
+        return {"$parameter" if isinstance(value, nn.Parameter) else "$tensor": name}
+    if isinstance(value, dict):
+        items = {k: _encode(v, tensors, f"{name}/{k}".lstrip("/")) for k, v in value.items()}
+        return items if all(isinstance(key, str) for key in items) else {"$pairs": list(items.items())}
+    if isinstance(value, list | tuple):
+        entries = [_encode(v, tensors, f"{name}/{i}") for i, v in enumerate(value)]
+        return entries if isinstance(value, list) else {"$tuple": entries}
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _decode(value: Any, tensors: dict[str, Tensor]) -> Any:
+    match value:
+        case {"$tensor": name}:
+            return tensors[name]
+        case {"$parameter": name}:
+            return nn.Parameter(tensors[name])
+        case {"$tuple": entries}:
+            return tuple(_decode(entries, tensors))
+        case {"$pairs": pairs}:
+            return dict(_decode(pairs, tensors))
+        case dict():
+            return {key: _decode(entry, tensors) for key, entry in value.items()}
+        case list():
+            return [_decode(entry, tensors) for entry in value]
+    return value

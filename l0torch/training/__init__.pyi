@@ -1,0 +1,2 @@
+from .data import PatchDataModule as PatchDataModule
+from .module import RestorationModule as RestorationModule

@@ -1,0 +1,84 @@
+"""An unrolled network as a LightningModule."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+from torchmetrics.functional.image import peak_signal_noise_ratio, structural_similarity_index_measure
+from torchvision.utils import make_grid
+
+from l0torch.files.images import write_image
+from l0torch.training.patches import Batch
+from l0torch.training.soap import Soap
+from l0torch.unrolled.network import UnrolledEPIHT
+
+_WARM_UP_STEPS, _DECAYING_SHARE = 100, 0.7
+_PICTURES = 3
+
+
+class RestorationModule(LightningModule):
+    """Trains ``network`` on a ``PatchDataModule``'s batches, to raise the mean PSNR.
+
+    It logs ``train_psnr``, ``val_psnr``, ``val_ssim`` and sample pictures. The learning rate warms
+    up, holds, and falls to 0 at the trainer's last step.
+    """
+
+    def __init__(self, network: nn.Module | None = None, learning_rate: float = 3e-3) -> None:
+        super().__init__()
+        self.network = UnrolledEPIHT() if network is None else network
+        self.learning_rate = learning_rate
+
+    def forward(self, *arguments: Any, **options: Any) -> Any:
+        return self.network(*arguments, **options)
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        error = (self._restored(batch) - batch.clean).square().mean((1, 2, 3))
+        loss = (error + 2e-6).log().mean()
+        self.log("train_psnr", -10 / math.log(10) * loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True)
+        return loss
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        restored = self._restored(batch)
+        scores = {
+            "val_psnr": peak_signal_noise_ratio(restored, batch.clean, 1.0, dim=(1, 2, 3)),
+            "val_ssim": structural_similarity_index_measure(restored, batch.clean, data_range=1.0),
+        }
+        self.log_dict(scores, prog_bar=True, batch_size=1, sync_dist=True)  # type: ignore[arg-type]
+        if index < _PICTURES and self.trainer.is_global_zero:
+            shown = nn.functional.interpolate(batch.degraded, restored.shape[-2:])
+            rows = torch.cat([shown, restored, batch.clean]).clamp(0, 1)
+            self._log_picture(f"sample-{index}", make_grid(rows, nrow=len(restored)))
+
+    def configure_optimizers(self) -> Any:
+        optimizer = Soap([p for p in self.parameters() if p.requires_grad], self.learning_rate)
+        steps = self.trainer.estimated_stepping_batches
+        steps = math.inf if steps < 0 else steps
+
+        def share(step: int) -> float:
+            warmed = (step + 1) / min(_WARM_UP_STEPS, 1 + steps / 10)
+            return max(0, min(1, warmed, (1 - step / steps) / _DECAYING_SHARE))
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # Hard thresholds give a rare huge gradient; one that is not finite is dropped.
+        norm = nn.utils.clip_grad_norm_(self.parameters(), 1.0)
+        if not norm.isfinite():
+            optimizer.zero_grad()
+
+    def _restored(self, batch: Batch) -> Tensor:
+        return self.network(batch.degraded, batch.operator, noise=batch.noise, contrast=batch.contrast)
+
+    def _log_picture(self, name: str, picture: Tensor) -> None:
+        for logger in self.loggers:
+            if hasattr(logger, "log_image"):
+                logger.log_image(name, [picture.cpu()])
+            elif hasattr(getattr(logger, "experiment", None), "add_image"):
+                logger.experiment.add_image(name, picture, self.global_step)  # type: ignore[attr-defined]
+            elif logger.log_dir is not None:
+                Path(logger.log_dir).mkdir(parents=True, exist_ok=True)
+                write_image(Path(logger.log_dir) / f"{name}.png", picture, depth=8)

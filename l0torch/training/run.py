@@ -1,0 +1,60 @@
+"""One training run, from a folder to a saved network, with checkpoints in between."""
+
+from pathlib import Path
+from typing import Any
+
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.strategies import DDPStrategy
+
+from l0torch.training.checkpoints import SafeCheckpoints, read_checkpoint
+from l0torch.training.data import PatchDataModule
+from l0torch.training.module import RestorationModule
+from l0torch.training.patches import TASKS
+from l0torch.unrolled.network import UnrolledEPIHT
+from l0torch.unrolled.storage import describe, rebuild
+
+CHECKPOINT_NAME = "checkpoint.safetensors"
+
+
+class _AfterEachEpoch(Checkpoint):
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        trainer.save_checkpoint(self.path, weights_only=False)
+
+
+def train(
+    network: UnrolledEPIHT,
+    data: PatchDataModule,
+    folder: Path,
+    learning_rate: float,
+    resume: bool,
+    **options: Any,
+) -> UnrolledEPIHT | None:
+    """The trained network on the first process, and None on the others.
+
+    With ``resume``, the checkpoint in ``folder`` replaces ``network``. ``options`` go to the Trainer.
+    """
+    checkpoint = folder / CHECKPOINT_NAME
+    if resume:
+        network = rebuild(UnrolledEPIHT, read_checkpoint(checkpoint)["l0torch"], None, {})
+    network.trained_for = None
+    is_spread = options.get("devices", 1) * options.get("num_nodes", 1) > 1
+    trainer = Trainer(
+        logger=CSVLogger(folder, name="logs"),
+        callbacks=[_AfterEachEpoch(checkpoint)],
+        plugins=[SafeCheckpoints(describe(network))],
+        # A grey batch leaves the weights for colour without a gradient.
+        strategy=DDPStrategy(find_unused_parameters=True) if is_spread else "auto",
+        num_sanity_val_steps=0,
+        enable_model_summary=False,
+        log_every_n_steps=1,
+        **options,
+    )
+    module = RestorationModule(network, learning_rate)
+    trainer.fit(module, datamodule=data, ckpt_path=checkpoint if resume else None)
+    network.trained_for = tuple(TASKS[task] for task in data.training_set.tasks)
+    return network if trainer.is_global_zero else None

@@ -1,0 +1,48 @@
+"""The choices that fix a network's shape."""
+
+from dataclasses import dataclass
+
+from l0torch.frames.undecimated import DCTFrame, UndecimatedFrame
+
+PARTS = ("thresholds", "theta", "momentum", "filters", "tight_filters", "network")
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """See ``UnrolledEPIHT`` for the fields."""
+
+    stages: int
+    frame: UndecimatedFrame
+    learn: tuple[str, ...]
+    shared: bool
+    width: int
+    stride: int
+
+    def __post_init__(self) -> None:
+        for name in ("stages", "width", "stride"):
+            value = getattr(self, name)
+            if not isinstance(value, int) or value < 1:
+                raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+        if unknown := set(self.learn) - set(PARTS):
+            raise ValueError(f"Cannot learn {sorted(unknown)}; choose among {', '.join(PARTS)}.")
+        if {"filters", "tight_filters"} <= set(self.learn):
+            raise ValueError("Learn either 'filters' or 'tight_filters', not both.")
+        frame = self.frame
+        if not isinstance(frame, UndecimatedFrame):
+            raise ValueError(f"Unrolling needs a Framelet or a DCTFrame, not {frame!r}.")
+        can_stride = isinstance(frame, DCTFrame) and frame.levels == 1
+        if self.stride > 1 and not (can_stride and len(frame.filters) % self.stride == 0):
+            raise ValueError("A stride keeps only a one-level DCTFrame tight, and must divide its size.")
+
+    @property
+    def bands(self) -> int:
+        """Detail bands; the low-pass band is never thresholded."""
+        return self.frame.levels * self.frame.group_size
+
+    @property
+    def copies(self) -> int:
+        """Sets of weights. Each parameter holds them along its first axis."""
+        return 1 if self.shared else self.stages
+
+    def copy_for(self, stage: int) -> int:
+        return 0 if self.shared else stage

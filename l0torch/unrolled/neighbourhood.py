@@ -1,0 +1,82 @@
+"""A small network that sets each coefficient's threshold from the coefficients around it."""
+
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from l0torch.unrolled.architecture import Architecture
+from l0torch.unrolled.schedule import CONDITION_SIZE
+
+_SHARPNESS = 4.0
+_DILATIONS = (1, 2, 1, 3)
+
+
+class Neighbourhood(nn.Module):
+    """Compares log(1 + |c|) with a bar that it predicts; the bar starts at the plain threshold.
+
+    A memory of features passes from stage to stage, so each stage's one 3×3 convolution widens
+    the view. Chroma planes also read the brightness plane's memory.
+    """
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        self.architecture = architecture
+        copies, bands, width = architecture.copies, architecture.bands, architecture.width
+        self.read = nn.Parameter(torch.randn(copies, width, bands) / math.sqrt(bands))
+        self.bias = nn.Parameter(torch.zeros(copies, 2 * width, CONDITION_SIZE))
+        self.mix = nn.Parameter(torch.randn(copies, width, 9 * width) / math.sqrt(18 * width))
+        self.guide = nn.Parameter(torch.zeros(copies, width, width))
+        self.write = nn.Parameter(torch.zeros(copies, bands, width))
+
+    def forward(
+        self, bands: Tensor, memory: Tensor | None, condition: Tensor, stage: int, colour: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The coefficients that hard thresholding removes, and the new memory."""
+        copy, count = self.architecture.copy_for(stage), len(bands)
+        read, guide, write = (w[copy].to(bands) for w in (self.read, self.guide, self.write))
+        inner_bias, outer_bias = (condition @ self.bias[copy].to(bands).T)[..., None].chunk(2, 1)
+        size = _LogSize.apply(bands).flatten(2)
+        start = outer_bias if memory is None else torch.add(outer_bias, memory, alpha=0.9)
+        memory = torch.baddbmm(start, read.expand(count, -1, -1), size)
+        if colour:
+            luma, chroma = memory.unflatten(0, (-1, 3)).split([1, 2], 1)
+            memory = torch.cat([luma, chroma + guide @ luma.relu()], 1).flatten(0, 1)
+        dilation = _DILATIONS[stage % len(_DILATIONS)]
+        weights = self.mix[copy].to(bands).view(len(read), -1, 3, 3)
+        features = memory.relu().unflatten(2, bands.shape[2:])
+        memory = memory + F.conv2d(features, weights, padding=dilation, dilation=dilation).flatten(2)
+        margin = torch.baddbmm(size, write.expand(count, -1, -1), (memory + inner_bias).relu_())
+        return _Removed.apply(bands, margin.view(bands.shape)), memory
+
+
+class _LogSize(torch.autograd.Function):
+    """log(1 + |x|), in fewer passes over memory than autograd would take."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        ctx.save_for_backward(x)
+        return x.abs().add_(1).log_()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        (x,) = ctx.saved_tensors
+        return gradient * x.sign() / (x.abs() + 1)
+
+
+class _Removed(torch.autograd.Function):
+    """x where ``margin`` is at most log 2, and else 0, with a sigmoid's gradient for the mask."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, margin: Tensor) -> Tensor:
+        ctx.save_for_backward(x, margin)
+        return torch.ops.aten.threshold_backward(x, math.log(2) - margin, 0)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        x, margin = ctx.saved_tensors
+        shortfall = math.log(2) - margin
+        slope = torch.ops.aten.sigmoid_backward(gradient * x, torch.sigmoid(_SHARPNESS * shortfall))
+        return torch.ops.aten.threshold_backward(gradient, shortfall, 0), -_SHARPNESS * slope

@@ -1,0 +1,185 @@
+"""EPIHT's coefficient-free step, unrolled into a network with learnable stages."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from l0torch.batch import extrapolate
+from l0torch.estimate.recipes import RECIPES, Recipe, kind_of
+from l0torch.frames.colour import to_opponent
+from l0torch.frames.undecimated import UndecimatedFrame
+from l0torch.models.fidelity import Fit
+from l0torch.operators.base import LinearOperator
+from l0torch.penalties.l0 import L0, hard_threshold
+from l0torch.solvers.epiht import EPIHT
+from l0torch.solvers.loop import Report, history_of, with_progress
+from l0torch.solvers.problem import Problem
+from l0torch.solvers.restorer import Outcome, Restorer
+from l0torch.unrolled import storage
+from l0torch.unrolled.architecture import Architecture
+from l0torch.unrolled.banks import bank_for
+from l0torch.unrolled.neighbourhood import Neighbourhood
+from l0torch.unrolled.schedule import Plan, Schedule
+
+PRETRAINED = Path(__file__).with_name("pretrained.safetensors")
+
+
+@dataclass(frozen=True)
+class _Flow:
+    """What one stage hands to the next."""
+
+    image: Tensor
+    previous: Tensor
+    fit: Fit
+    earlier_fit: Fit
+    memory: Tensor | None
+
+
+class UnrolledEPIHT(Restorer):
+    """``stages`` steps of EPIHT after its warm start, with the chosen parts learnable.
+
+    Untrained, it gives what the classical solver gives, unless the solver undoes a step: the
+    network has no safeguard. ``history.objective`` holds each stage's data term.
+
+    Args:
+        operator: As for the solvers, which also explain ``strength``, ``noise`` and the rest.
+        stages: How many steps.
+        learn: Any of ``"thresholds"`` (per stage and band), ``"theta"``, ``"momentum"``,
+            ``"filters"`` or ``"tight_filters"``, and ``"network"``, which adapts each threshold to
+            its neighbourhood.
+        frame: A ``Framelet`` or ``DCTFrame``.
+        shared: Use one set of weights for all stages.
+        width: The channels of ``"network"``.
+        stride: Take a one-level ``DCTFrame``'s windows this far apart: cheaper by its square.
+        checkpoint: Recompute each stage in the backward pass instead of storing it.
+        lam, theta, momentum, level_weight, warm_start: As for ``EPIHT``; learning starts there.
+    """
+
+    def __init__(
+        self,
+        operator: Any = None,
+        stages: int = 8,
+        *,
+        learn: Sequence[str] | str = ("thresholds", "theta", "momentum"),
+        frame: UndecimatedFrame | None = None,
+        shared: bool = False,
+        width: int = 32,
+        stride: int = 1,
+        checkpoint: bool = False,
+        lam: float | Tensor | None = None,
+        theta: float | None = None,
+        momentum: float | None = None,
+        level_weight: float | None = None,
+        warm_start: bool = True,
+        **options: Any,
+    ) -> None:
+        super().__init__(operator, **options)
+        self.recipes = dict(RECIPES)
+        """Saved with the weights, which were learned on top of them."""
+        self.trained_for: tuple[str, ...] | None = None
+        """If set, other kinds of operator get the classical solver."""
+        frame = self.recipes[kind_of(self.operator)].hard.frame if frame is None else frame
+        parts = (learn,) if isinstance(learn, str) else tuple(learn)
+        self.architecture = architecture = Architecture(stages, frame, parts, shared, width, stride)
+        self.checkpoint = checkpoint
+        self.classical = EPIHT(
+            frame=frame,
+            lam=lam,
+            theta=theta,
+            momentum=momentum,
+            level_weight=level_weight,
+            warm_start=warm_start,
+        )
+        self.schedule, self.bank = Schedule(architecture), bank_for(architecture)
+        self.neighbourhood = Neighbourhood(architecture) if "network" in parts else None
+
+    @classmethod
+    def from_solver(cls, solver: EPIHT, stages: int = 8, **options: Any) -> UnrolledEPIHT:
+        """What ``solver.unroll`` returns."""
+        is_fast = solver.variant != "paper" and solver.precondition is not False
+        is_fast &= solver.kappa in (None, 1) and solver.t == 0 and not solver.needs_coefficients
+        if not is_fast or type(solver.penalty or L0()) is not L0:
+            raise ValueError(
+                "Only the fast variant of EPIHT or PIHT unrolls: kappa=1, t=0, the preconditioner, "
+                "the L0 penalty and no line search."
+            )
+        names = "frame", *storage.CLASSICAL_SETTINGS, *storage.SETTINGS, "backend", "progress"
+        return cls(solver.operator, stages, **{n: getattr(solver, n) for n in names} | options)
+
+    @classmethod
+    def pretrained(cls, operator: Any = None, trainable: bool = False, **options: Any) -> UnrolledEPIHT:
+        """The weights that ship with the package, for grey and colour; frozen unless ``trainable``."""
+        network = cls.load(PRETRAINED, operator, **options)
+        network.trained_for = None if trainable else network.trained_for
+        return network.requires_grad_(trainable).train(trainable)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str], operator: Any = None, **options: Any) -> UnrolledEPIHT:
+        """Open a file that ``save`` wrote. Arguments replace the stored operator and settings."""
+        return storage.load(cls, Path(path), operator, options)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the architecture, weights, settings and operator as one safetensors file."""
+        storage.save(self, Path(path))
+
+    def extra_repr(self) -> str:
+        return f"stages={self.architecture.stages}, learn={self.architecture.learn}"
+
+    def recipe_for(self, operator: LinearOperator) -> Recipe:
+        return self.recipes[kind_of(operator)]
+
+    def learns_within(self) -> Iterable[Any]:
+        return ()  # Only the warm start is fused, and nothing in it is learned.
+
+    def restore(self, problem: Problem, init: Tensor | None, show: Callable[[Tensor], Any]) -> Outcome:
+        if problem.is_sparse:
+            raise ValueError("UnrolledEPIHT restores images; for a sparse unknown use EPIHT.")
+        if self.trained_for is not None and problem.kind not in self.trained_for:
+            return EPIHT(strength=self.strength).restore(problem, init, show)
+        tuning, start = self._run(self.classical.prepare, problem, init, self.strength)
+        plan = self.schedule(tuning, problem.kind)
+        fit = problem.fidelity(None).fit(start.image, start.target)
+        flow, reports = _Flow(start.image, start.image, fit, fit, None), []
+        for stage in with_progress(range(self.architecture.stages), "stages" if self.progress else None):
+            flow, report = self._run(self._stage, problem, plan, stage, flow)
+            reports.append(report)
+        image = extrapolate(flow.image, flow.previous, plan.momentum[-1])
+        return Outcome(image, history_of(reports), True, start.iterations)
+
+    def _run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        if self.checkpoint and torch.is_grad_enabled():
+            return checkpoint(function, *arguments, use_reentrant=False)
+        return function(*arguments)
+
+    def _stage(self, problem: Problem, plan: Plan, stage: int, flow: _Flow) -> tuple[_Flow, Report]:
+        """Extrapolate, step towards the data, and take away what lies below the thresholds."""
+        fidelity, momentum = problem.fidelity(plan.theta[stage]), plan.momentum[stage]
+        ahead = fidelity.refilled(flow.fit.extrapolated(flow.earlier_fit, momentum))
+        z = extrapolate(flow.image, flow.previous, momentum) - fidelity.gradient(ahead)
+        removed, memory = self._removed(z, plan, stage, flow.memory, problem.conditions.colour)
+        image = z - removed
+        fit = fidelity.fit(image, ahead.target)
+        with torch.no_grad():
+            report = Report.of_move(fidelity.value(fit), image, flow.image, torch.ones_like(momentum))
+        return _Flow(image, flow.image, fit, flow.fit, memory), report
+
+    def _removed(
+        self, z: Tensor, plan: Plan, stage: int, memory: Tensor | None, colour: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        planes = (to_opponent(z) if colour else z).flatten(0, 1)[:, None]
+        thresholds = plan.thresholds[stage]
+        bands = self.bank.analyse(planes, thresholds, stage)
+        if self.neighbourhood is None:
+            below = bands - hard_threshold(bands, 1.0)
+        else:
+            below, memory = self.neighbourhood(bands, memory, plan.condition, stage, colour)
+        removed = self.bank.synthesise(below, thresholds, stage, planes).reshape(z.shape)
+        return to_opponent(removed, transpose=True) if colour else removed, memory

@@ -1,0 +1,105 @@
+"""Each stage's θ, momentum and thresholds: the classical values times learned corrections.
+
+Corrections are functions of the noise, the kernel and the kind of operator, so that one network
+serves them all. They start at zero, and act on logarithms, so thresholds and θ stay positive.
+"""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from l0torch.frames.undecimated import DCTFrame, UndecimatedFrame
+from l0torch.solvers.tuning import Tuning
+from l0torch.unrolled.architecture import Architecture
+
+_FLAGGED_KINDS = ("Identity", "Mask", "Downsample")
+_FEATURES = 5 + len(_FLAGGED_KINDS) + 1
+_SUMMARY_FRAME = DCTFrame(4)
+_LEARNED_FEATURES = 23
+CONDITION_SIZE = _FEATURES + _LEARNED_FEATURES
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All the stages' settings for one batch. N counts planes: images × channels."""
+
+    theta: Tensor
+    """(stages, B)"""
+    momentum: Tensor
+    """(stages + 1, B); the last extrapolates, or averages, the final two stages."""
+    thresholds: Tensor
+    """(stages, N, bands, 1)"""
+    condition: Tensor
+    """(N, features)"""
+
+
+class Schedule(nn.Module):
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        self.architecture = architecture
+        copies, learn = architecture.copies, architecture.learn
+        size = CONDITION_SIZE if "network" in learn else _FEATURES
+        if "network" in learn:
+            self.embed = nn.Sequential(
+                nn.Linear(_FEATURES + 2 * _SUMMARY_FRAME.group_size, 48),
+                nn.Tanh(),
+                nn.Linear(48, _LEARNED_FEATURES),
+                nn.Tanh(),
+            )
+        if "thresholds" in learn:
+            self.by_band = nn.Parameter(torch.zeros(copies, architecture.bands, size))
+            # A change common to all bands, and powers of each band's noise and of its gain.
+            self.by_trend = nn.Parameter(torch.zeros(copies, 3, size))
+        if "theta" in learn:
+            self.theta = nn.Parameter(torch.zeros(copies, size))
+        if "momentum" in learn:
+            self.momentum = nn.Parameter(torch.zeros(copies + 1, size))
+
+    def forward(self, tuning: Tuning, kind: str) -> Plan:
+        stages, learn = self.architecture.stages, self.architecture.learn
+        channels = tuning.problem.conditions.channels
+        condition = self._condition(tuning, kind)
+        of_image = condition[::channels].T
+        lam = tuning.lam.expand(len(tuning.theta), channels, -1, 1, 1).flatten(0, 1)[:, :-1, 0, 0]
+        thresholds = ((2 * lam).clamp(min=1e-18).sqrt()).expand(stages, -1, -1)
+        theta = tuning.theta.expand(stages, -1)
+        momentum = F.pad(tuning.momentum.expand(stages, -1), (0, 0, 0, 1))
+        if "thresholds" in learn:
+            trends = _band_trends(tuning, self.architecture.frame).repeat_interleave(channels, 0)
+            trend = torch.einsum("stf,nf,ntb->snb", self.by_trend.to(lam), condition, F.pad(trends, (0, 0, 1, 0), value=1))
+            thresholds = thresholds * _factor(trend + condition @ self.by_band.to(lam).mT)
+        if "theta" in learn:
+            theta = theta * _factor(2 * self.theta.to(lam) @ of_image)
+        if "momentum" in learn:
+            change = self.momentum.to(lam) @ of_image
+            momentum = momentum + torch.cat([change[:-1].expand(stages, -1), change[-1:]]).tanh()
+        return Plan(theta, momentum, thresholds[..., None], condition)
+
+    def _condition(self, tuning: Tuning, kind: str) -> Tensor:
+        conditions = tuning.problem.conditions
+        features = conditions.features.repeat_interleave(conditions.channels, 0)
+        flags = features.new_tensor([kind == flagged for flagged in _FLAGGED_KINDS])
+        channel = torch.arange(len(features), device=features.device) % conditions.channels
+        is_chroma = ((channel > 0) & conditions.colour)[:, None]
+        features = torch.cat([features, flags.expand(len(features), -1), is_chroma], 1)
+        if "network" not in self.architecture.learn:
+            return features
+        kernel = _band_trends(tuning, _SUMMARY_FRAME).flatten(1)
+        inputs = torch.cat([features, kernel.repeat_interleave(conditions.channels, 0)], 1)
+        learned = self.embed(inputs.to(next(self.embed.parameters()).dtype))
+        return torch.cat([features, learned.to(features) / 2], 1)
+
+
+def _band_trends(tuning: Tuning, frame: UndecimatedFrame) -> Tensor:
+    """(B, 2, bands): the noise that reaches each band, and how much of the band the blur loses."""
+    conditions, theta = tuning.problem.conditions, tuning.theta
+    lost = (theta[:, None, None] / 10 / (conditions.gains + theta[:, None, None] / 10))
+    lost = frame.band_energies(lost) / frame.band_energies(torch.ones_like(lost[0]))
+    return torch.stack([conditions.band_noise(frame, theta), lost], 1)
+
+
+def _factor(logarithm: Tensor) -> Tensor:
+    """Bounded, so that no weights can make a threshold or θ vanish or overflow."""
+    return (6 * (logarithm / 6).tanh()).exp()
