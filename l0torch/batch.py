@@ -32,7 +32,9 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def squared_norm(x: Tensor) -> Tensor:
-    return dot(x, x)
+    if x.is_complex() or x.requires_grad or x.stride(-1) != 1:
+        return dot(x, x)
+    return total(torch.linalg.vector_norm(x, dim=-1, keepdim=True).square())  # No temporary.
 
 
 def peak(x: Tensor) -> Tensor:

@@ -51,6 +51,20 @@ def training_colour_photos() -> list[Tensor]:
     ]
 
 
+def dead_leaves(side: int, generator: torch.Generator) -> Tensor:
+    """Shaded ellipses and boxes of all sizes that hide each other: edges without texture."""
+    axis, image = torch.linspace(0, 1, 2 * side), torch.rand(1, 1, generator=generator)
+    for x, y, size, aspect, turn, shade, slope, kind in torch.rand(220, 8, generator=generator):
+        u = (axis - x) * torch.cos(3 * turn) + (axis[:, None] - y) * torch.sin(3 * turn)
+        v = (axis[:, None] - y) * torch.cos(3 * turn) - (axis - x) * torch.sin(3 * turn)
+        radius, stretched = 0.015 / (0.05 + size**2) , v * (1 + 5 * aspect**2)
+        distance = torch.hypot(u, stretched) if kind < 0.6 else torch.maximum(u.abs(), stretched.abs())
+        image = torch.where(distance < radius, 0.1 + 0.8 * shade + (slope - 0.5) * u, image)
+    image = F.interpolate(image[None, None], side, mode="bicubic", antialias=True)[0]
+    grain = Blur.gaussian(0.7)(torch.randn(image.shape, generator=generator))
+    return (image + 0.03 * torch.rand((), generator=generator) * grain).clamp(0, 1)
+
+
 def levin(data: Path, number: int) -> Tensor:
     return torch.from_numpy(np.load(data / "kernels" / f"levin{number}.npy")).float()
 

@@ -8,11 +8,12 @@ import json
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import torch
 import torch.nn.functional as F
-from common import inside, load_folder, parser, training_colour_photos
+from common import dead_leaves, inside, load_folder, parser, training_colour_photos
 from torch import Tensor
 
 import l0torch
@@ -58,7 +59,7 @@ def denoising() -> Case:
 
 
 def deblurring() -> Case:
-    is_open = draw(0, 1) < 0.4
+    is_open = draw(0, 1) < 0.2
     x, contrast = crops(110 if is_open else 96, 4)
     kernels = torch.stack([random_kernel(23 if is_open else 29, GENERATOR) for _ in x])[:, None]
     y = l0torch.Blur(kernels, "periodic")(x)
@@ -111,8 +112,13 @@ def magnetic_resonance() -> Case:
     return add_noise(operator(x), some_noise() / 2)[0], x, operator, None, None
 
 
+@cache
+def scanner(views: int) -> LinearOperator:
+    return l0torch.Radon(96, views)
+
+
 def tomography() -> Case:
-    operator = l0torch.Radon(96, round(log_uniform(12, 120, GENERATOR)))
+    operator = scanner((12, 18, 25, 36, 50, 75, 120)[int(draw(0, 7))])
     x = phantom(96)
     y = operator(x)
     return add_noise(y, y.max() * some_noise() / 2.5)[0], x, operator, None, None
@@ -155,12 +161,12 @@ def fit(kind: str, steps: int, rate: float, soft: bool) -> Recipe:
         y, x, operator, noise, contrast = CASES[kind]()
         # A range of lengths, so that the result does not hang on when the solver stops.
         solver.max_iter = round((recipe.soft if soft else recipe.hard).steps * draw(0.7, 1.6))
-        error = inside(solver(y, operator, noise=noise, contrast=contrast) - x, 2)
+        error = inside(solver(y, operator, noise=noise, contrast=contrast) - x, 3)
         optimizer.zero_grad()
         (error.square().mean((1, 2, 3)) + 2e-6).log().mean().backward()
         for table in tables:
             assert table.grad is not None
-            table.grad[:, 1:] += 0.002 * table.detach()[:, 1:] * (torch.arange(len(table)) > 1)[:, None]
+            table.grad[:, 1:] += 0.0004 * table.detach()[:, 1:] * (torch.arange(len(table)) > 1)[:, None]
             if kind == "Other":
                 table.grad[:, 2:4] = table.grad[2] = 0  # An unknown operator shows no kernel.
         if torch.nn.utils.clip_grad_norm_(tables, 0.5).isfinite():
@@ -176,6 +182,9 @@ if __name__ == "__main__":
     options.add_argument("--rate", type=float, default=0.03)
     arguments = options.parse_args()
     GREY, COLOUR = load_folder(arguments.data / "train400"), training_colour_photos()
+    # The crops are rich in fine texture; photographs also have smooth parts and clean edges.
+    GREY += [F.interpolate(x[None], 250, mode="bicubic")[0].clamp(0, 1) for x in GREY[::3]]
+    GREY += [dead_leaves(140, GENERATOR) for _ in range(40)] * 4
     for name in arguments.kinds:
         for is_soft, count in ((False, arguments.steps), (True, arguments.steps // 4)):
             RECIPES[name] = fit(name, count, arguments.rate * (1 + is_soft), is_soft)

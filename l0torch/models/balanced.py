@@ -91,6 +91,12 @@ class BalancedModel:
         return self.at(x, point.fit.target)
 
     @torch.no_grad()
+    def relative_residual(self, point: Point) -> Tensor:
+        """‖Au − f‖_D / ‖f‖_D."""
+        nothing = Fit(torch.zeros_like(point.fit.prediction), point.fit.target)
+        return ratio(self.fidelity.value(point.fit), self.fidelity.value(nothing)).sqrt()
+
+    @torch.no_grad()
     def curvature(self, a: Point, b: Point) -> Tensor:
         """⟨∇G(a) − ∇G(b), a − b⟩ / ‖a − b‖², from stored values, since G is quadratic."""
         move = squared_norm(a.x - b.x)

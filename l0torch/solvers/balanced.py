@@ -83,16 +83,14 @@ class BalancedSolver(Solver[AnyBalanced, S]):
         # The two quadratic terms act on orthogonal subspaces, so L is their maximum, not their sum.
         return BalancedModel(fidelity, sparsity, kappa, self.t, curvature.maximum(kappa) + self.t)
 
+    def report(self, model: AnyBalanced, new: Point, old: Point, tau: Tensor) -> Report:
+        """A given ``tol`` on stored frame coefficients gets Bao et al.'s rule for images: the lesser
+        of the relative change and the relative residual."""
+        report = Report.of_move(new.objective, new.x, old.x, 1 / tau)
+        if not (self.tol and isinstance(model, BalancedModel) and model.frame.redundant):
+            return report
+        return replace(report, change=report.change.fmin(model.relative_residual(new)))
+
 
 def first_point(model: AnyBalanced, start: Start) -> Point:
     return model.start(start.image, model.fidelity.fit(start.image, start.target))
-
-
-def report_on(model: AnyBalanced, new: Point, old: Point, tau: Tensor) -> Report:
-    """With Bao et al.'s rule: the lesser of the relative change and the relative residual."""
-    report = Report.of_move(new.objective, new.x, old.x, 1 / tau)
-    if not (model.stores_coefficients and model.sparsity.frame.redundant):
-        return report
-    with torch.no_grad():
-        misfit = (2 * model.fidelity.value(new.fit) / squared_norm(model.fidelity.canvas.data)).sqrt()
-    return replace(report, change=report.change.fmin(misfit))

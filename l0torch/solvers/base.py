@@ -17,6 +17,7 @@ from l0torch.models.sparsity import Sparsity
 from l0torch.operators.base import LinearOperator, hold
 from l0torch.penalties.base import Penalty
 from l0torch.penalties.grouped import GroupL1
+from l0torch.penalties.l0 import L0
 from l0torch.penalties.l1 import L1
 from l0torch.solvers.loop import S, iterate
 from l0torch.solvers.problem import Problem
@@ -50,6 +51,7 @@ class Solver(Restorer, Generic[M, S]):
         callback: Called with an ``Iterate`` after each iteration; True stops the solve.
     """
 
+    counts_nonzeros = False
     starts_warm = False
     patience = 1.0
     """How many times more iterations than FISTA the defaults allow."""
@@ -87,7 +89,9 @@ class Solver(Restorer, Generic[M, S]):
         self.warm_start = self.starts_warm if warm_start is None else warm_start
 
     def default_penalty(self, has_bands: bool) -> Penalty:
-        """ℓ1, over each pixel's bands together where the frame has several."""
+        """ℓ0, or else ℓ1 over each pixel's bands together where the frame has several."""
+        if self.counts_nonzeros:
+            return L0()
         return GroupL1() if has_bands else L1()
 
     def model(self, problem: Problem, tuning: Tuning) -> M:

@@ -17,7 +17,7 @@ from l0torch.batch import select
 from l0torch.models.balanced import Point
 from l0torch.penalties.base import Penalty
 from l0torch.penalties.l0 import L0
-from l0torch.solvers.balanced import AnyBalanced, BalancedSolver, first_point, report_on
+from l0torch.solvers.balanced import AnyBalanced, BalancedSolver, first_point
 from l0torch.solvers.loop import Report, State
 from l0torch.solvers.restorer import Restorer, require_in_range
 from l0torch.solvers.tuning import Tuning
@@ -47,7 +47,7 @@ class EPIHT(BalancedSolver[Extrapolating]):
         sigma: σ in τ = L + t + σ, relative to L.
     """
 
-    starts_warm = True
+    counts_nonzeros = starts_warm = True
 
     def __init__(
         self,
@@ -68,9 +68,6 @@ class EPIHT(BalancedSolver[Extrapolating]):
         self.momentum, self.adapt, self.sigma = momentum, adapt, sigma
         self.extrapolation = extrapolation
 
-    def default_penalty(self, has_bands: bool) -> Penalty:
-        return L0()
-
     def adjusted(self, tuning: Tuning) -> Tuning:
         if self.momentum is not None:
             tuning = replace(tuning, momentum=torch.full_like(tuning.momentum, self.momentum))
@@ -90,7 +87,7 @@ class EPIHT(BalancedSolver[Extrapolating]):
         y, accepted = self.safeguarded_extrapolation(model, state)  # Equation 13.
         tau = model.lipschitz * (1 + self.sigma)
         x = model.proximal_step(y, tau)  # Equation 14.
-        return self.advanced(state, x, accepted, report_on(model, x, state.x, tau))
+        return self.advanced(state, x, accepted, self.report(model, x, state.x, tau))
 
     def safeguarded_extrapolation(
         self, model: AnyBalanced, state: Extrapolating
@@ -118,7 +115,7 @@ class EPIHT(BalancedSolver[Extrapolating]):
         trial = model.proximal_step(y, model.lipschitz)
         accepted = trial.objective <= state.x.objective
         x = select(accepted, trial, state.x)
-        report = report_on(model, trial, state.x, model.lipschitz)
+        report = self.report(model, trial, state.x, model.lipschitz)
         # A plain step that fails can only be rounding: there is nothing left to gain.
         change = report.change * (accepted | state.accepted)
         report = Report(x.objective, report.distance * accepted, change, report.step_size)

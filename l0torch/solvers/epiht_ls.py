@@ -11,7 +11,7 @@ from torch import Tensor
 from l0torch.batch import dot, squared_norm
 from l0torch.models.balanced import BalancedModel
 from l0torch.solvers.backtracking import backtrack
-from l0torch.solvers.balanced import AnyBalanced, report_on
+from l0torch.solvers.balanced import AnyBalanced
 from l0torch.solvers.epiht import EPIHT, Extrapolating
 from l0torch.solvers.tuning import Tuning
 from l0torch.solvers.warm_start import Start
@@ -31,4 +31,4 @@ class EPIHTLS(EPIHT):
         tau = model.curvature(state.x, state.previous)  # Equation 21.
         tau = torch.where(tau > 0, tau.maximum(_LEAST_TAU * model.lipschitz), model.lipschitz + sigma)
         x, tau = backtrack(model, y, model.gradient(y), tau, sigma)  # Equation 17.
-        return self.advanced(state, x, accepted, report_on(model, x, state.x, tau))
+        return self.advanced(state, x, accepted, self.report(model, x, state.x, tau))

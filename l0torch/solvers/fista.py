@@ -12,7 +12,7 @@ from torch import Tensor
 
 from l0torch.models.balanced import BalancedModel, Point
 from l0torch.solvers.backtracking import backtrack
-from l0torch.solvers.balanced import AnyBalanced, BalancedSolver, first_point, report_on
+from l0torch.solvers.balanced import AnyBalanced, BalancedSolver, first_point
 from l0torch.solvers.loop import Report, State
 from l0torch.solvers.tuning import Tuning
 from l0torch.solvers.warm_start import Start
@@ -50,7 +50,7 @@ class FISTA(BalancedSolver[Accelerating]):
             x, tau = backtrack(model, y, model.gradient(y), 0.9 * state.tau, 0.0)
         else:
             x, tau = model.proximal_step(y, state.tau), state.tau
-        return Accelerating(x.image, report_on(model, x, state.x, tau), x, state.x, beta, tau)
+        return Accelerating(x.image, self.report(model, x, state.x, tau), x, state.x, beta, tau)
 
 
 APG = FISTA

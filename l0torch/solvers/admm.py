@@ -1,0 +1,104 @@
+"""The alternating direction method of multipliers on ½‖Au − f‖² + p(y, λ) subject to Wu = y.
+
+It converges for convex penalties. With a ``Wavelet`` or a ``ConvDictionary`` this is Rodriguez's
+basis pursuit denoising or convolutional sparse coding, the latter solved in the frequency domain.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from l0torch.batch import per_image, ratio, squared_norm
+from l0torch.models.analysis import AnalysisModel
+from l0torch.solvers.analysis import AnalysisSolver, coupling
+from l0torch.solvers.loop import Report, State
+from l0torch.solvers.restorer import require_in_range
+from l0torch.solvers.tuning import Tuning
+from l0torch.solvers.warm_start import Start
+
+_IMBALANCE, _LARGEST_RESCALING, _ADAPTING_ITERATIONS = 1.5, 4.0, 200
+
+
+@dataclass(frozen=True)
+class Splitting(State):
+    y: Tensor
+    dual: Tensor
+    """The multiplier, divided by the ρ of the iteration that made it."""
+    rho: Tensor
+    rescaling: Tensor
+    """What ρ is to be multiplied by."""
+    target: Tensor
+    iteration: int
+
+
+class ADMM(AnalysisSolver[Splitting]):
+    """Stops when the relative primal and dual residuals are both below ``tol``.
+
+    Args:
+        rho: The first weight ρ of the constraint.
+        adaptive: Rescale ρ to balance the two residuals (Boyd et al., section 3.4).
+        relaxation: Over-relaxation, from 1 for none to below 2. Non-convex penalties get none.
+    """
+
+    weight_factor = 0.6
+
+    def __init__(
+        self,
+        operator: Any = None,
+        *,
+        rho: float | None = None,
+        adaptive: bool = True,
+        relaxation: float = 1.8,
+        **options: Any,
+    ) -> None:
+        super().__init__(operator, **options)
+        require_in_range("rho", rho, inclusive=False)
+        if not 0 < relaxation < 2:
+            raise ValueError(f"relaxation must lie between 0 and 2, not {relaxation}.")
+        self.rho, self.adaptive, self.relaxation = rho, adaptive, relaxation
+
+    def start(self, model: AnalysisModel, start: Start, tuning: Tuning) -> Splitting:
+        rho = coupling(self.rho, tuning)
+        y = model.sparsity.prox(model.frame.forward(start.image), per_image(1 / rho, model.sparsity.lam))
+        misfit, target = model.misfit(start.image, start.target)
+        zero, one = torch.zeros_like(y), torch.ones_like(rho)
+        return Splitting(start.image, Report.at_start(misfit), y, zero, rho, one, target, 0)
+
+    def step(self, model: AnalysisModel, state: Splitting) -> Splitting:
+        rho, shrunk = state.rho * state.rescaling, per_image(1 / state.rescaling, state.y)
+        u = model.nearest(torch.addcmul(state.y, state.dual, shrunk, value=-1), rho, state.target)
+        coefficients = model.frame.forward(u)
+        relaxation = self.relaxation if model.sparsity.penalty.convex else 1.0
+        ahead = torch.lerp(state.y, coefficients, relaxation).addcmul_(state.dual, shrunk)
+        y = model.sparsity.prox(ahead, per_image(1 / rho, ahead))
+        dual = ahead - y
+
+        image = model.answer(u, y)
+        misfit, target = model.misfit(image, state.target)
+        objective = misfit + model.sparsity.cost(coefficients if model.frame.redundant else y)
+        distance, primal, dual_residual = _residuals(coefficients, y, state.y, dual)
+        report = Report(objective, distance, torch.maximum(primal, dual_residual), 1 / rho)
+        rescaling = self._rescaling(model, state.iteration, primal, dual_residual).to(rho)
+        return Splitting(image, report, y, dual, rho, rescaling, target, state.iteration + 1)
+
+    def _rescaling(self, model: AnalysisModel, iteration: int, primal: Tensor, dual: Tensor) -> Tensor:
+        """ρ settles after a while, as convergence needs. For ℓ0 and its kin it may only grow."""
+        if not self.adaptive or iteration >= _ADAPTING_ITERATIONS:
+            return torch.ones_like(primal)
+        least = 1 / _LARGEST_RESCALING if model.sparsity.penalty.convex else 1
+        factor = ratio(primal, dual).sqrt()
+        is_balanced = (factor == 0) | (factor.log().abs() < torch.tensor(_IMBALANCE).log() / 2)
+        return torch.where(is_balanced, 1, factor.clamp(least, _LARGEST_RESCALING))
+
+
+@torch.no_grad()
+def _residuals(
+    coefficients: Tensor, y: Tensor, previous: Tensor, dual: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """‖y − previous‖, and the primal and dual residuals relative to their variables."""
+    distance = squared_norm(y - previous).sqrt()
+    size = torch.maximum(squared_norm(coefficients), squared_norm(y)).sqrt()
+    primal = ratio(squared_norm(coefficients - y).sqrt(), size)
+    return distance, primal, ratio(distance, squared_norm(dual).sqrt().maximum(1e-4 * size))

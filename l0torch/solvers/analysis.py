@@ -1,0 +1,24 @@
+"""What the solvers of the analysis model share."""
+
+import torch
+from torch import Tensor
+
+from l0torch.models.analysis import AnalysisModel
+from l0torch.solvers.base import Solver
+from l0torch.solvers.loop import S
+from l0torch.solvers.problem import Problem
+from l0torch.solvers.tuning import Tuning
+
+
+class AnalysisSolver(Solver[AnalysisModel, S]):
+    weight_factor = 1.0
+    """The automatic λ against the balanced model's; fitted on training photographs."""
+
+    def model(self, problem: Problem, tuning: Tuning) -> AnalysisModel:
+        return AnalysisModel(problem.canvas, tuning.sparsity(False, self.weight_factor))
+
+
+def coupling(given: float | None, tuning: Tuning, factor: float = 1.0) -> Tensor:
+    """The weight of a quadratic coupling for each image: the user's, or a multiple of θ."""
+    theta = tuning.absolute_theta
+    return factor * theta if given is None else torch.full_like(theta, given)
