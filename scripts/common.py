@@ -10,10 +10,10 @@ import numpy as np
 import skimage.data
 import torch
 import torch.nn.functional as F
-from PIL import Image
 from torch import Tensor
 
-from l0torch import Blur
+from l0torch import Blur, Matrix, read_image
+from l0torch.files.formats import images_under
 
 T = TypeVar("T")
 
@@ -33,11 +33,20 @@ def from_bytes(pixels: Any) -> Tensor:
 
 
 def load_folder(folder: Path) -> list[Tensor]:
-    return [from_bytes(np.asarray(Image.open(path))) for path in sorted(folder.glob("*.png"))]
+    return [read_image(path, page=0) for path in images_under(folder)]
 
 
 def photo(name: str) -> Tensor:
     return from_bytes(getattr(skimage.data, name)())
+
+
+def grey_test_images(data: Path | None) -> list[Tensor]:
+    """Set7 (Set12's 01 to 07), any other folder's images, or else 256² squares of scikit-image's photos."""
+    if data is not None:
+        has_set12 = (data / "set12").is_dir()
+        images = load_folder(data / "set12")[:7] if has_set12 else load_folder(data)
+        return [image.mean(0, keepdim=True) for image in images]
+    return [photo(name).mean(0, keepdim=True)[:, 40:296, 110:366] for name in ("camera", "astronaut", "coins")]
 
 
 def training_colour_photos() -> list[Tensor]:
@@ -81,6 +90,54 @@ def blurred(image: Tensor, blur: Blur, sigma: float, seed: int = 0) -> tuple[Ten
     if blur.boundary == "open":
         y, image = (inside(x, max(blur.kernel.shape[-2:]) // 2) for x in (y, image))
     return noisy(y, sigma, seed), image
+
+
+def sensing_problem(m: int, n: int, spikes: int, sigma: float, seed: int) -> tuple[Matrix, Tensor, Tensor]:
+    """A Gaussian matrix with unit columns, a vector of ±1 spikes, and its noisy measurements."""
+    generator = torch.Generator().manual_seed(seed)
+    matrix = F.normalize(torch.randn(m, n, generator=generator).double(), dim=0)
+    x = torch.zeros(n, dtype=torch.float64)
+    x[torch.randperm(n, generator=generator)[:spikes]] = torch.randn(spikes, generator=generator).sign().double()
+    return Matrix(matrix), x, noisy(matrix @ x, sigma, seed + 1)
+
+
+def bm3d_package() -> Any:
+    np.trapz = np.trapezoid  # bm3d 4.0.3 calls this name, which NumPy 2.4 dropped.
+    import bm3d
+
+    return bm3d
+
+
+def sporco_filters() -> Tensor:
+    """The 144 filters of 12×12 that Wohlberg's SPORCO ships."""
+    import sporco.util
+
+    return torch.from_numpy(sporco.util.convdicts()["G:12x12x144"]).permute(2, 0, 1).float()
+
+
+def high_pass(image: Tensor) -> Tensor:
+    """What SPORCO's examples code: the image less its Tikhonov-smoothed self."""
+    import sporco.signal
+
+    return torch.from_numpy(sporco.signal.tikhonov_filter(image[0].numpy(), 5)[1]).float()[None]
+
+
+def tuned(score: Callable[[float], float], start: float, factor: float = 1.4) -> float:
+    """The highest score, climbing from ``start`` over weights that are ``factor`` apart."""
+    return climb(score, start, factor)[1]
+
+
+def climb(score: Callable[[float], float], start: float, factor: float) -> tuple[float, float]:
+    """The best weight with its score. The climb goes on while it gains 0.002, up to 12 steps."""
+    weight, best = start, score(start)
+    for step in (factor, 1 / factor):
+        for _ in range(12):
+            if (trial := score(weight * step)) < best + 0.002:
+                break
+            weight, best = weight * step, trial
+        if weight != start:
+            break
+    return weight, best
 
 
 def inside(image: Tensor, margin: int) -> Tensor:

@@ -130,13 +130,13 @@ def _add_training_flags(task: argparse.ArgumentParser) -> None:
     add("--resume", action="store_true", help="go on from the checkpoint, up to --steps in all")
     add("--weights", type=Path, help="start from this model, or from the shipped one with 'pretrained'")
     add("--learn", default="thresholds,theta,momentum,filters,network", help="default: %(default)s; also tight_filters")
-    add("--frame", default="dct:8", help="dct:SIZE, or haar, linear or cubic:LEVELS (default: %(default)s)")
+    add("--frame", default="dct:6", help="dct:SIZE, or haar, linear or cubic:LEVELS (default: %(default)s)")
     add("--tasks", default="deblur:7,denoise:3", help="how often each is drawn; also inpaint and upscale (default: %(default)s)")
     for flag, default, meaning in (
         ("--steps", 10_000, "optimizer steps"),
         ("--stages", 8, "unrolled steps"),
         ("--width", 32, "channels of the threshold network"),
-        ("--patch-size", 72, "a patch's side"),
+        ("--patch-size", 64, "a patch's side"),
         ("--batch-size", 4, "grey patches in a batch"),
         ("--checkpoint-every", 500, "steps between checkpoints and validations"),
         ("--devices", 1, "GPUs or CPU processes on each machine"),
@@ -145,7 +145,7 @@ def _add_training_flags(task: argparse.ArgumentParser) -> None:
         add(flag, type=_count, default=default, help=f"{meaning} (default: {default})")
     add("--stride", type=_count, help="between windows (default: 2 for an even DCT, otherwise 1)")
     add("--shared", action="store_true", help="one set of weights for all stages")
-    add("--learning-rate", type=_amount, default=3e-3, help="default: %(default)s")
+    add("--learning-rate", type=_amount, default=6e-3, help="default: %(default)s")
     add("--workers", type=int, default=0, help="processes that prepare batches (default: 0)")
     add("--seed", type=int, default=0, help="default: 0")
     add("--device", default="auto", help="cpu, cuda or auto (default)")

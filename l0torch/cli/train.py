@@ -69,7 +69,7 @@ def _network(arguments: Namespace) -> UnrolledEPIHT:
         return UnrolledEPIHT.load(arguments.weights)
     kind, _, number = arguments.frame.partition(":")
     if not number.isdecimal():
-        raise ValueError(f"--frame must look like dct:8 or linear:2, not {arguments.frame!r}.")
+        raise ValueError(f"--frame must look like dct:6 or linear:2, not {arguments.frame!r}.")
     is_dct = kind == "dct"
     return UnrolledEPIHT(
         stages=arguments.stages,

@@ -4,6 +4,7 @@ It converges for convex penalties. With a ``Wavelet`` or a ``ConvDictionary`` th
 basis pursuit denoising or convolutional sparse coding, the latter solved in the frequency domain.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,7 +35,7 @@ class Splitting(State):
 
 
 class ADMM(AnalysisSolver[Splitting]):
-    """Stops when the relative primal and dual residuals are both below ``tol``.
+    """Stops when ‖Wu − y‖ and the change of y, relative to ‖y‖, are both below ``tol``.
 
     Args:
         rho: The first weight ρ of the constraint.
@@ -78,18 +79,18 @@ class ADMM(AnalysisSolver[Splitting]):
         image = model.answer(u, y)
         misfit, target = model.misfit(image, state.target)
         objective = misfit + model.sparsity.cost(coefficients if model.frame.redundant else y)
-        distance, primal, dual_residual = _residuals(coefficients, y, state.y, dual)
-        report = Report(objective, distance, torch.maximum(primal, dual_residual), 1 / rho)
-        rescaling = self._rescaling(model, state.iteration, primal, dual_residual).to(rho)
+        distance, change, imbalance = _residuals(coefficients, y, state.y, dual)
+        report = Report(objective, distance, change, 1 / rho)
+        rescaling = self._rescaling(model, state.iteration, imbalance).to(rho)
         return Splitting(image, report, y, dual, rho, rescaling, target, state.iteration + 1)
 
-    def _rescaling(self, model: AnalysisModel, iteration: int, primal: Tensor, dual: Tensor) -> Tensor:
+    def _rescaling(self, model: AnalysisModel, iteration: int, imbalance: Tensor) -> Tensor:
         """ρ settles after a while, as convergence needs. For ℓ0 and its kin it may only grow."""
         if not self.adaptive or iteration >= _ADAPTING_ITERATIONS:
-            return torch.ones_like(primal)
+            return torch.ones_like(imbalance)
         least = 1 / _LARGEST_RESCALING if model.sparsity.penalty.convex else 1
-        factor = ratio(primal, dual).sqrt()
-        is_balanced = (factor == 0) | (factor.log().abs() < torch.tensor(_IMBALANCE).log() / 2)
+        factor = imbalance.sqrt()
+        is_balanced = (factor == 0) | (factor.log().abs() < math.log(_IMBALANCE) / 2)
         return torch.where(is_balanced, 1, factor.clamp(least, _LARGEST_RESCALING))
 
 
@@ -97,8 +98,8 @@ class ADMM(AnalysisSolver[Splitting]):
 def _residuals(
     coefficients: Tensor, y: Tensor, previous: Tensor, dual: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """‖y − previous‖, and the primal and dual residuals relative to their variables."""
-    distance = squared_norm(y - previous).sqrt()
-    size = torch.maximum(squared_norm(coefficients), squared_norm(y)).sqrt()
-    primal = ratio(squared_norm(coefficients - y).sqrt(), size)
-    return distance, primal, ratio(distance, squared_norm(dual).sqrt().maximum(1e-4 * size))
+    """‖y − previous‖, the measure of change, and the relative primal over the dual residual."""
+    distance, gap = squared_norm(y - previous).sqrt(), squared_norm(coefficients - y).sqrt()
+    size = squared_norm(y).sqrt().clamp(min=1)
+    imbalance = ratio(gap / size, ratio(distance, squared_norm(dual).sqrt()))
+    return distance, torch.maximum(distance, gap) / size, imbalance

@@ -86,7 +86,7 @@ class Solver(Restorer, Generic[M, S]):
         self.frame, self.level_weight = frame, level_weight
         self.penalty = penalty
         self.max_iter, self.tol, self.callback = max_iter, tol, callback
-        self.warm_start = self.starts_warm if warm_start is None else warm_start
+        self.warm_start = warm_start
 
     def default_penalty(self, has_bands: bool) -> Penalty:
         """ℓ0, or else ℓ1 over each pixel's bands together where the frame has several."""
@@ -139,7 +139,9 @@ class Solver(Restorer, Generic[M, S]):
             penalty = self.default_penalty(has_bands)
         if self.lam is not None:
             lam = one_per_image(self.lam, problem.scale, "lam") / problem.scale**penalty.degree
-        if init is not None or not self.warm_start:
+        # An automatic weight for a sparse vector is so small that a cold start would crawl.
+        is_warm = self.starts_warm or (problem.guess.ndim == 2 and lam is None)
+        if init is not None or not (is_warm if self.warm_start is None else self.warm_start):
             start = Start(problem.guess if init is None else init)
         elif problem.is_sparse:
             start = warm_vector(problem, penalty, lam)

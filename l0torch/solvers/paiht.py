@@ -49,7 +49,7 @@ class PAIHT(AnalysisSolver[Alternating]):
         self.eta, self.d = eta, d
 
     def start(self, model: AnalysisModel, start: Start, tuning: Tuning) -> Alternating:
-        eta = coupling(self.eta, tuning, 1 if model.frame.redundant else 10)
+        eta = coupling(self.eta, tuning, 1 if model.frame.redundant else 40)
         d = self.default_d_per_eta * eta if self.d is None else torch.full_like(eta, self.d)
         misfit, target = model.misfit(start.image, start.target)
         y = model.frame.forward(start.image)

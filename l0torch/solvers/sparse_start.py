@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import extrapolate, peak, per_image, squared_norm, total
+from l0torch.operators.linalg import conjugate_gradients
 from l0torch.penalties.base import Penalty
 from l0torch.penalties.l1 import L1
 from l0torch.solvers.loop import Report, State, iterate
 from l0torch.solvers.problem import Problem
 from l0torch.solvers.tuning import column_norm
 from l0torch.solvers.warm_start import Start
+
+_LEAST_NOISE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -32,10 +35,18 @@ def warm_vector(problem: Problem, penalty: Penalty, lam: Tensor | None) -> Start
 @torch.no_grad()
 def noise_left_by_lasso(problem: Problem) -> Tensor:
     """Random measurements look like noise, so noise is read off what a sparse fit leaves."""
-    data = problem.canvas.data
-    fit = _lasso(problem, 1e-5 * column_norm(problem), follow_down=True).image
-    residual = problem.canvas.operator.forward(fit) - data
-    return (squared_norm(residual) / data[0].numel()).sqrt().to(problem.noise).clamp(min=1e-5) / 1.5
+    operator, data, columns = problem.canvas.operator, problem.canvas.data, column_norm(problem)
+    x = _lasso(problem, _LEAST_NOISE * columns, follow_down=True).image
+    freedom = (data.shape[1] - total(x != 0)).clamp(min=1)
+    spread = (squared_norm(operator.forward(x) - data) * data.shape[1]).sqrt() / freedom
+    # The lasso's small entries are fitted noise, and its large ones are biased: refit the latter.
+    support = (x.abs() > per_image(2 * spread / columns, x)).to(x)
+    x = conjugate_gradients(
+        lambda v: support * operator.adjoint(operator(v)), support * operator.adjoint(data), 1e-6
+    )
+    freedom = (data.shape[1] - total(support)).clamp(min=1)
+    noise = (squared_norm(operator.forward(x) - data) / freedom).sqrt()
+    return noise.to(problem.noise).clamp(min=_LEAST_NOISE)
 
 
 def _lasso(problem: Problem, least: Tensor, follow_down: bool) -> Start:

@@ -31,7 +31,7 @@ class PatchDataModule(LightningDataModule):
     def __init__(
         self,
         folder: str | PathLike[str],
-        patch_size: int = 72,
+        patch_size: int = 64,
         batch_size: int = 4,
         *,
         tasks: Mapping[str, float] | None = None,

@@ -26,7 +26,7 @@ class RestorationModule(LightningModule):
     up, holds, and falls to 0 at the trainer's last step.
     """
 
-    def __init__(self, network: nn.Module | None = None, learning_rate: float = 3e-3) -> None:
+    def __init__(self, network: nn.Module | None = None, learning_rate: float = 6e-3) -> None:
         super().__init__()
         self.network = UnrolledEPIHT() if network is None else network
         self.learning_rate = learning_rate

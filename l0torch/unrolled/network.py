@@ -78,7 +78,7 @@ class UnrolledEPIHT(Restorer):
         theta: float | None = None,
         momentum: float | None = None,
         level_weight: float | None = None,
-        warm_start: bool = True,
+        warm_start: bool | None = None,
         **options: Any,
     ) -> None:
         super().__init__(operator, **options)

@@ -1,0 +1,137 @@
+"""l0torch beside its peers: PSNR, SSIM, time and peak memory, on the same inputs in one run.
+
+l0torch runs with defaults and estimates the noise. Each peer is told the noise, and its weight is
+tuned against the truth of the first image; those weights are kept in OUT/weights.json for reuse.
+"""
+
+import json
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import peers
+import torch
+from common import blurred, climb, grey_test_images, high_pass, mean, noisy, parser, photo, psnr, save_figure, sporco_filters, table, timed
+from matplotlib.figure import Figure
+from memory import peak_growth
+from skimage.metrics import structural_similarity
+from sporco.admm.cbpdn import ConvBPDN
+from torch import Tensor
+
+import l0torch as l0
+
+
+class Task(NamedTuple):
+    operator: l0.LinearOperator
+    sigma: float
+    cases: list[tuple[Tensor, Tensor]]
+    """Data and truth."""
+    peers: dict[str, peers.Peer]
+
+
+def task(operator: Any, sigma: float, images: list[Tensor], rivals: dict[str, peers.Peer]) -> Task:
+    if isinstance(operator, l0.Blur):
+        cases = [blurred(x, operator, sigma, seed) for seed, x in enumerate(images)]
+    else:
+        cases = [(noisy(operator(x), sigma, seed), x) for seed, x in enumerate(images)]
+    return Task(operator, sigma, cases, rivals)
+
+
+def tasks(images: list[Tensor]) -> Iterator[tuple[str, Task]]:
+    blurs = {"Gaussian": partial(l0.Blur.gaussian, 1.5, 9), "Disk": partial(l0.Blur.disk, 3), "Motion": partial(l0.Blur.motion, 15, 30)}
+    for name, blur in blurs.items():
+        for borders, boundary in (("periodic", "periodic"), ("real borders", "open")):
+            yield f"{name}, {borders}", task(blur(boundary=boundary), 3 / 255, images, peers.DEBLURRING)
+    colour, phantom = [photo("astronaut")[:, 40:296, 110:366]], l0.shepp_logan(128)[None]
+    yield "Denoising", task(l0.Identity(), 25 / 255, images, peers.DENOISING)
+    yield "Colour denoising", task(l0.Identity(), 25 / 255, colour, peers.DENOISING)
+    rivals = {name: peers.DEBLURRING[name] for name in ("SPORCO TV", "BM3D")}
+    yield "Colour motion", task(l0.Blur.motion(15, 30, "periodic"), 3 / 255, colour, rivals)
+    known = torch.rand(256, 256, generator=torch.Generator().manual_seed(0)) < 0.5
+    yield "Inpainting", task(l0.Mask(known), 0, [x[:, :256, :256] for x in images], peers.INPAINTING)
+    for views in (20, 50):
+        scanner = l0.Radon(128, views)
+        yield f"CT, {views} views", task(scanner, 0.01 * scanner(phantom).max().item(), [phantom], peers.TOMOGRAPHY)
+
+
+def ours(operator: l0.LinearOperator) -> dict[str, peers.Peer]:
+    other = {"l0torch EPIHTLS": l0.EPIHTLS()} if isinstance(operator, l0.Radon) else {"l0torch unrolled": l0.UnrolledEPIHT.pretrained()}
+    solvers = {"l0torch EPIHT": l0.EPIHT(), **other}
+    return {name: peers.Peer(lambda y, A, *_, solver=s: solver(y, A), None) for name, s in solvers.items()}
+
+
+def measure(name: str, problem: Task, weights: dict[str, float], tune_only: bool) -> Iterator[list[Any]]:
+    for method, peer in (ours(problem.operator) | problem.peers).items():
+
+        def run(y: Tensor, weight: float, peer: peers.Peer = peer) -> Tensor:
+            return peer.restore(y, problem.operator, problem.sigma, weight)
+
+        key, (y, truth) = f"{name}: {method}", problem.cases[0]
+        if peer.weight is not None and key not in weights:
+            weights[key] = climb(lambda w, y=y, x=truth: psnr(run(y, w), x), peer.weight, 1.15 if method == "BM3D" else 1.5)[0]
+        if tune_only:
+            continue
+        if method.startswith("l0torch"):
+            run(y, 0)  # Load the compiled kernels.
+        rows = []
+        for y, truth in problem.cases:
+            with peak_growth() as megabytes:
+                image, seconds = timed(partial(run, y, weights.get(key, 0)))
+            similarity = structural_similarity(image.numpy(), truth.numpy(), data_range=1, channel_axis=0)
+            rows.append((psnr(image, truth), similarity, seconds, megabytes[0]))
+        yield [method, *map(mean, zip(*rows, strict=True))]
+
+
+def coding_rows(image: Tensor) -> Iterator[list[Any]]:
+    """SPORCO runs to its own stopping rule; we run until our objective is no higher."""
+    filters, detail, lam = sporco_filters(), high_pass(image), 0.01
+    dictionary = l0.ConvDictionary(filters)
+
+    def objective(maps: Tensor) -> float:
+        return ((dictionary(maps) - detail).square().sum() / 2 + lam * maps.abs().sum()).item()
+
+    def sporco() -> Tensor:
+        options = ConvBPDN.Options({"MaxMainIter": 200, "RelStopTol": 5e-3, "FastSolve": True})
+        maps = ConvBPDN(filters.permute(1, 2, 0).numpy(), detail[0].numpy(), lam, options, dimK=0).solve()
+        return torch.from_numpy(maps.squeeze()).permute(2, 0, 1).roll((6, 6), (1, 2))
+
+    def admm() -> Tensor:
+        result = l0.ADMM(dictionary, lam=lam, tol=0, max_iter=500, callback=lambda it: bool(it.objective <= goal))
+        return result(detail)
+
+    for name, method in (("SPORCO ConvBPDN", sporco), ("l0torch ADMM", admm)):
+        with peak_growth() as megabytes:
+            maps, seconds = timed(method)
+        goal = objective(maps)
+        yield [name, f"{goal:.4f}", seconds, round(megabytes[0])]
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("--images", type=int, default=7, help="use only the first few")
+    options.add_argument("--only", default="", help="tasks whose name starts so; 'Coding' is one")
+    options.add_argument("--tune-only", action="store_true", help="find the peers' weights and stop")
+    arguments = options.parse_args()
+    pictures = grey_test_images(arguments.data)[: arguments.images]
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    stored = arguments.out / "weights.json"
+    tuned_weights = json.loads(stored.read_text()) if stored.exists() else {}
+    figure = Figure(figsize=(16, 11), layout="constrained")
+    panels, marks = iter(figure.subplots(3, 4).flat), {}
+    for title, each in tasks(pictures):
+        if not title.startswith(arguments.only):
+            continue
+        results, axes = list(measure(title, each, tuned_weights, arguments.tune_only)), next(panels)
+        stored.write_text(json.dumps(tuned_weights, indent=1))
+        cells = ([m, p, f"{s:.3f}", f"{t:.3f}", round(mb)] for m, p, s, t, mb in results)
+        table(title, ["Method", "dB", "SSIM", "Seconds", "MB"], cells)
+        for label, decibels, _, duration, _ in results:
+            number = marks.setdefault(label, len(marks))
+            axes.semilogx(duration, decibels, "*o"[not label.startswith("l0torch")], color=f"C{number % 10}", ms=9)
+            axes.annotate(label, (duration, decibels), (0, 6), textcoords="offset points", ha="center", fontsize=8)
+        axes.set(title=title, xlabel="Seconds", ylabel="PSNR, dB", xmargin=0.25, ymargin=0.12)
+    if not arguments.tune_only:
+        save_figure(figure, arguments.out, "quality-against-time.png")
+        if "Coding".startswith(arguments.only):
+            header = ["Method", "Objective", "Seconds", "MB"]
+            table("Convolutional sparse coding, 144 filters, 128²", header, coding_rows(pictures[0][:, 64:192, 64:192]))

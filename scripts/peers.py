@@ -1,0 +1,129 @@
+"""The other libraries, each as a function of (data, operator, noise, weight) with a first weight.
+
+The benchmark tunes each weight against the truth. Peers that assume periodic borders get real
+ones padded smoothly, which is their usual remedy.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import deepinv
+import numpy as np
+import skimage.restoration as restoration
+import skimage.transform
+import sporco.admm.tvl2
+import torch
+from common import bm3d_package
+from torch import Tensor
+
+import l0torch as l0
+
+Restore = Callable[[Tensor, Any, float, float], Tensor]
+bm3d = bm3d_package()
+
+
+class Peer(NamedTuple):
+    restore: Restore
+    weight: float | None
+    """None if there is nothing to tune."""
+
+
+def on_arrays(function: Callable[..., Any]) -> Restore:
+    """For a function of (H, W) or (H, W, C) arrays."""
+
+    def restore(y: Tensor, operator: Any, sigma: float, weight: float) -> Tensor:
+        result = function(y.permute(1, 2, 0).squeeze(-1).numpy(), operator, sigma, weight)
+        return torch.tensor(np.atleast_3d(result), dtype=torch.float32).permute(2, 0, 1)
+
+    return restore
+
+
+def deblurring(restore: Restore) -> Restore:
+    def padded(y: Tensor, blur: l0.Blur, sigma: float, weight: float) -> Tensor:
+        canvas = blur.canvas(y[None])
+        planes = [restore(plane[None], blur, sigma, weight) for plane in canvas.data[0]]
+        return canvas.crop(torch.cat(planes))
+
+    return padded
+
+
+def richardson_lucy(y: Any, blur: l0.Blur, _: float, iterations: float) -> Any:
+    margin = 2 * len(blur.kernel)
+    wrapped = np.pad(y.clip(1e-4), margin, "wrap")
+    return restoration.richardson_lucy(wrapped, blur.kernel.numpy(), round(iterations))[margin:-margin, margin:-margin]
+
+
+def sporco_tv(y: Any, blur: l0.Blur, _: float, weight: float) -> Any:
+    options = sporco.admm.tvl2.TVL2Deconv.Options({"MaxMainIter": 200, "RelStopTol": 2e-3, "FastSolve": True})
+    result = sporco.admm.tvl2.TVL2Deconv(blur.kernel.numpy(), y, weight, options).solve()
+    return np.roll(result, [n // 2 for n in blur.kernel.shape], (0, 1))
+
+
+def sart(y: Any, scanner: l0.Radon, _: float, sweeps: float) -> Any:
+    # scikit-image turns about pixel n // 2, which for even n is half a pixel off the centre.
+    angles = scanner.angles.double().numpy()
+    shifts = 0.5 * (np.cos(np.radians(angles)) - np.sin(np.radians(angles)) - 1)
+    image = None
+    for _ in range(round(sweeps)):
+        image = skimage.transform.iradon_sart(y.astype(float), angles, image, -shifts, clip=(0, 1))
+    margin = (scanner.detectors - scanner.size) // 2
+    return image[margin:-margin, margin:-margin]
+
+
+def with_deepinv(prior: str) -> Restore:
+    """Run until the iterates change by less than 1e-4: ADMM where the data step is closed-form."""
+
+    def restore(y: Tensor, operator: Any, sigma: float, weight: float) -> Tensor:
+        method, step, limit = "ADMM", 0.03 / weight, 300
+        if isinstance(operator, l0.Blur):
+            physics = deepinv.physics.BlurFFT(y.shape, operator.kernel[None, None])
+        elif isinstance(operator, l0.Mask):
+            physics = deepinv.physics.Inpainting(y.shape, operator.mask.expand_as(y))
+        elif isinstance(operator, l0.Radon):
+            physics = deepinv.physics.LinearPhysics(operator.forward, operator.adjoint)
+            norm = operator.norm(operator.adjoint(y[None])).item()
+            method, step, limit = "FISTA", norm**-2, 1000
+        else:
+            physics = deepinv.physics.Denoising()
+        priors = {
+            "tv": lambda: deepinv.optim.TVPrior(n_it_max=10),
+            "wavelet": lambda: deepinv.optim.WaveletPrior(level=3, wv="db4"),
+        }
+        settings = {"stepsize": step, "lambda": weight, "g_param": None, "a": 3}
+        model = deepinv.optim.optim_builder(
+            method, limit, settings, deepinv.optim.L2(), priors[prior](), early_stop=True, thres_conv=1e-4
+        )
+        return model(y[None], physics)[0].detach()
+
+    return restore
+
+
+def channel_axis(y: Any) -> int | None:
+    return -1 if y.ndim == 3 else None
+
+
+DEBLURRING = {
+    "scikit-image Wiener": Peer(deblurring(on_arrays(lambda y, b, _, w: restoration.wiener(y, b.kernel.numpy(), w))), 0.01),
+    "scikit-image Richardson-Lucy": Peer(deblurring(on_arrays(richardson_lucy)), 20),
+    "SPORCO TV": Peer(deblurring(on_arrays(sporco_tv)), 1e-3),
+    "deepinv TV": Peer(deblurring(with_deepinv("tv")), 1e-3),
+    "deepinv wavelet": Peer(deblurring(with_deepinv("wavelet")), 2e-3),
+    "BM3D": Peer(deblurring(on_arrays(lambda y, b, s, w: bm3d.bm3d_deblurring(y, w * s, b.kernel.numpy()))), 1.0),
+}
+DENOISING = {
+    "scikit-image wavelet": Peer(
+        on_arrays(lambda y, _, s, w: restoration.denoise_wavelet(y, w * s, "sym4", convert2ycbcr=y.ndim == 3, channel_axis=channel_axis(y))),
+        1.0,
+    ),
+    "scikit-image TV": Peer(on_arrays(lambda y, _, s, w: restoration.denoise_tv_chambolle(y, w, channel_axis=channel_axis(y))), 0.07),
+    "BM3D": Peer(on_arrays(lambda y, _, s, w: (bm3d.bm3d_rgb if y.ndim == 3 else bm3d.bm3d)(y, w * s)), 1.0),
+}
+INPAINTING = {
+    "scikit-image biharmonic": Peer(on_arrays(lambda y, m, *_: restoration.inpaint_biharmonic(y, m.mask.numpy() == 0)), None),
+    "deepinv TV": Peer(with_deepinv("tv"), 5e-3),
+    "deepinv wavelet": Peer(with_deepinv("wavelet"), 1e-2),
+}
+TOMOGRAPHY = {
+    "scikit-image SART": Peer(on_arrays(sart), 6),
+    "deepinv TV": Peer(with_deepinv("tv"), 1.0),
+}

@@ -1,0 +1,84 @@
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+import l0torch as l0
+from l0torch.frames.colour import Decorrelated
+from l0torch.fused import compiler
+from l0torch.models.shrinkage import shrink
+from l0torch.models.sparsity import Sparsity
+from tests.helpers import blurred, colour, grey, psnr
+
+FRAMES = [l0.Framelet("haar", 4), l0.Framelet("linear", 3), Decorrelated(l0.DCTFrame(4))]
+
+
+@pytest.mark.parametrize("frame", FRAMES, ids=repr)
+@pytest.mark.parametrize("rule", ["hard", "soft", "group soft", "group garrote"])
+@given(st.integers(1, 40), st.integers(1, 40))
+@example(1, 64)
+def test_equals_the_conv2d_definition(frame, rule, height, width):
+    image = torch.randn(2, 3, height, width, dtype=torch.float64)
+    levels = frame.level_of(image)
+    thresholds = (0.1 + torch.rand(2, 3, *levels.shape)) * (levels > 0) / levels.clamp(min=1)
+    torch.testing.assert_close(*(shrink(frame, image, thresholds, rule, fused) for fused in (True, False)))
+
+
+@pytest.mark.parametrize("penalty", [l0.L0(), l0.L1(), l0.GroupL1()], ids=repr)
+@pytest.mark.parametrize("shape", [(1, 1, 23, 17), (3, 1, 1, 9), (2, 2, 8, 8)])
+def test_threads_share_the_work_and_its_cost(penalty, shape, two_threads):
+    frame, image = l0.Framelet("linear", 3), torch.randn(shape, dtype=torch.float64)
+    levels = frame.level_of(image)[None, None]
+    lam = 0.1 * (levels > 0) * 0.5**levels
+    torch.testing.assert_close(*(Sparsity(frame, penalty, lam, fused).removed(image) for fused in (True, False)))
+    assert torch.get_num_threads() == 2
+
+
+@pytest.mark.parametrize("solver", [l0.EPIHT, l0.FISTA])
+def test_whole_solves_agree(solver):
+    blur = l0.Blur.motion(7, 20)
+    y = blurred(colour(40), blur)
+    assert psnr(solver(blur, backend="fused")(y), solver(blur, backend="torch")(y)) > 65
+
+
+def test_fused_refuses_to_drop_a_gradient():
+    with pytest.raises(ValueError, match="no gradient"):
+        l0.EPIHT(l0.Identity(), backend="fused")(grey(16).requires_grad_())
+
+
+class Restored(torch.utils.data.Dataset):
+    def __len__(self):
+        return 2
+
+    def __getitem__(self, index):
+        torch.set_num_threads(1)
+        return l0.EPIHT(l0.Blur.gaussian(1.0))(grey(32))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_works_in_forked_workers_after_the_parent_and_from_threads(two_threads):
+    solver = l0.EPIHT(l0.Blur.gaussian(1.0))
+    expected = solver(grey(32))
+    with ThreadPoolExecutor(2) as pool:
+        results = list(pool.map(solver, [grey(32)] * 6))
+    results += torch.utils.data.DataLoader(
+        Restored(), None, num_workers=2, multiprocessing_context="fork", timeout=120
+    )
+    assert min(psnr(result, expected) for result in results) > 70
+
+
+def test_compiles_without_a_cache_where_nothing_is_writable(monkeypatch):
+    monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
+    assert compiler.compiled()(lambda x: x + 1)(1) == 2
+
+
+def test_importing_a_solver_loads_only_what_it_needs():
+    heavy = "numba lightning torchvision matplotlib scipy PIL pywt skimage".split()
+    code = f"from l0torch import EPIHT; import sys; print([m for m in {heavy} if m in sys.modules])"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -1,0 +1,56 @@
+from functools import cache
+
+import numpy as np
+import skimage.data
+import torch
+
+from l0torch import Blur
+
+CLASSICAL = (
+    "EPIHT EPIHTLS PIHT PAIHT BCD PPALM MDAL MemoryGradient "
+    "ISTA FISTA ADMM SplitBregman IRLS NonlinearCG"
+).split()
+
+
+@cache
+def _photo(name):
+    return torch.tensor(np.atleast_3d(getattr(skimage.data, name)())).permute(2, 0, 1) / 255
+
+
+def grey(side=64):
+    """(1, side, side) from a photograph that no default was fitted on."""
+    return _photo("camera")[:, 90 : 90 + side, 190 : 190 + side].clone()
+
+
+def colour(side=64):
+    return _photo("astronaut")[:, 60 : 60 + side, 160 : 160 + side].clone()
+
+
+def noisy(x, sigma=0.01):
+    return x + sigma * torch.randn_like(x)
+
+
+def blurred(x, blur, sigma=0.01):
+    return noisy(Blur(blur.kernel, blur.boundary)(x), sigma)
+
+
+def psnr(a, b):
+    error = torch.as_tensor(a).double() - torch.as_tensor(b).double()
+    return -10 * error.square().mean().log10().item()
+
+
+def dense(function, shape):
+    """The matrix of a linear map on inputs of ``shape``."""
+    basis = torch.eye(int(np.prod(shape)), dtype=torch.float64)
+    return torch.stack([function(row.view(shape)).flatten() for row in basis], 1)
+
+
+def sensing(m=80, n=200, spikes=6, sigma=1e-3):
+    matrix = torch.nn.functional.normalize(torch.randn(m, n, dtype=torch.float64), dim=0)
+    x = torch.zeros(n, dtype=torch.float64)
+    x[torch.randperm(n)[:spikes]] = torch.randn(spikes, dtype=torch.float64).sign()
+    return matrix, x, noisy(matrix @ x, sigma)
+
+
+def never_rises(objective, slack=1e-9):
+    return bool((objective.diff(dim=0) <= slack * objective[:-1].abs()).all())

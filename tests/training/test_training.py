@@ -1,0 +1,130 @@
+import csv
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import lightning
+import pytest
+import torch
+
+import l0torch as l0
+from l0torch.cli.main import main
+from l0torch.training import PatchDataModule, RestorationModule
+from l0torch.training.checkpoints import read_checkpoint
+from l0torch.training.soap import Soap
+from tests.helpers import colour, grey
+
+TINY = "--stages 2 --width 4 --frame dct:4 --patch-size 24 --batch-size 2 --device cpu -q".split()
+
+
+@pytest.fixture
+def folder(tmp_path):
+    folder = tmp_path / "photos"
+    (folder / "inner").mkdir(parents=True)
+    l0.write_image(folder / "grey.png", grey(70)[:, :50])
+    l0.write_image(folder / "inner" / "colour.jpg", colour(60))
+    l0.write_image(folder / "tiny.tif", grey(9))
+    return folder
+
+
+def test_batches_are_seeded_and_match_their_operator(folder):
+    tasks = dict.fromkeys(["deblur", "denoise", "inpaint", "upscale"], 1)
+    first, again, other = (PatchDataModule(folder, 40, tasks=tasks, highest_noise=0, seed=s).training_set for s in (0, 0, 1))
+    kinds = set()
+    for number in range(30):
+        batch = first[number]
+        assert torch.equal(batch.degraded, again[number].degraded)
+        assert not torch.equal(batch.degraded, other[number].degraded)
+        margin = batch.operator.reach // 2 if isinstance(batch.operator, l0.Blur) else 0
+        error = (batch.operator(batch.clean) - batch.degraded).abs()
+        assert error[..., margin : -margin or None, margin : -margin or None].max() < 1e-5
+        kinds.add((type(batch.operator), batch.clean.shape[1]))
+    assert len(kinds) >= 7
+
+
+def test_images_are_read_only_when_needed(folder):
+    (folder / "grey.png").write_text("damaged")
+    patches = PatchDataModule(folder).training_set
+    with pytest.raises(ValueError, match=r"grey\.png"):
+        [patches[number] for number in range(9)]
+
+
+def test_no_two_processes_or_epochs_share_a_batch(folder):
+    data, numbers = PatchDataModule(folder, batches_per_epoch=3), []
+    for rank in range(2):
+        data.trainer = SimpleNamespace(world_size=2, global_rank=rank)
+        sampler = data.train_dataloader().sampler
+        for epoch in range(2):
+            sampler.set_epoch(epoch)
+            numbers += sampler
+    assert sorted(numbers) == list(range(12))
+
+
+def test_soap_solves_what_is_ill_conditioned_for_adam():
+    mixing = torch.linalg.qr(torch.randn(8, 8))[0] * torch.logspace(0, -2, 8)
+    target, losses = torch.randn(2, 6, 8), []
+    for make in (Soap, torch.optim.Adam):
+        weights = torch.zeros_like(target, requires_grad=True)
+        optimizer = make([weights], 0.05)
+        for _ in range(250):
+            optimizer.zero_grad()
+            ((weights - target) @ mixing).square().sum().backward()
+            optimizer.step()
+        losses.append((weights - target).norm())
+    assert losses[0] < losses[1] / 2
+
+
+def test_a_plain_trainer_improves_the_network_and_logs(folder, tmp_path):
+    module = RestorationModule(l0.EPIHT(strength=8).unroll(2), learning_rate=0.03)
+    data = PatchDataModule(folder, 24, 2, batches_per_epoch=30, validation_batches=4)
+    logger = lightning.pytorch.loggers.CSVLogger(tmp_path)
+    trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", logger=logger, enable_progress_bar=False)
+    (before,) = trainer.validate(module, data, verbose=False)
+    trainer.fit(module, data)
+    (after,) = trainer.validate(module, data, verbose=False)
+    assert after["val_psnr"] > before["val_psnr"]
+    assert 0 < after["val_ssim"] < 1
+    assert l0.read_image(Path(logger.log_dir) / "sample-0.png").shape[0] == 3
+
+
+def test_the_command_resumes_where_it_was_stopped(folder, tmp_path, monkeypatch, capsys):
+    def train(name, *flags):
+        return main(["train", str(folder), "-o", str(tmp_path / name), "--steps", "6", "--checkpoint-every", "2", *TINY, *flags])
+
+    assert train("whole") == 0
+    step = RestorationModule.training_step
+
+    def failing(self, batch, index):
+        if self.global_step == 5:
+            raise OSError("power cut")
+        return step(self, batch, index)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(RestorationModule, "training_step", failing)
+        assert train("cut") == 1
+    assert train("cut") == 1
+    assert "--resume" in capsys.readouterr().err
+    assert train("cut", "--resume") == 0
+    torch.testing.assert_close(*(l0.UnrolledEPIHT.load(tmp_path / name).state_dict() for name in ("cut", "whole")))
+
+
+def test_a_checkpoint_of_version_1_resumes(folder, tmp_path):
+    (tmp_path / "model.run").mkdir()
+    checkpoint = tmp_path / "model.run" / "checkpoint.safetensors"
+    shutil.copy(Path(__file__).parents[1] / "fixtures" / "checkpoint-v1.safetensors", checkpoint)
+    flags = ["--steps", "4", "--checkpoint-every", "2", "--resume", *TINY]
+    assert main(["train", str(folder), "-o", str(tmp_path / "model"), *flags]) == 0
+    assert read_checkpoint(checkpoint)["optimizer_states"][0]["state"][0]["count"] == 4
+
+
+def test_two_processes_train_one_model(folder, tmp_path):
+    command = [sys.executable, "-m", "l0torch", "train", folder, "-o", tmp_path / "model", "--steps", "3", *TINY]
+    subprocess.run([*command, "--devices", "2"], check=True, timeout=600)
+    assert main([*map(str, command[3:]), "-o", str(tmp_path / "alone")]) == 0
+    together, alone = (l0.UnrolledEPIHT.load(tmp_path / name).schedule.theta for name in ("model", "alone"))
+    assert together.abs().sum() > 0
+    assert not torch.allclose(together, alone)
+    with next((tmp_path / "model.run").rglob("metrics.csv")).open() as file:
+        assert any(row["val_psnr"] for row in csv.DictReader(file))
