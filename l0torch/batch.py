@@ -11,7 +11,12 @@ T = TypeVar("T")
 
 def per_image(values: Tensor, like: Tensor) -> Tensor:
     """Shape one value per image so that it broadcasts against ``like``, in its precision."""
-    return values.reshape(-1, *[1] * (like.ndim - 1)).to(like.dtype.to_real())
+    return values.reshape(-1, *[1] * (like.ndim - 1)).to(real_dtype(like.dtype))
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """``dtype.to_real()``, which ``torch.compile`` cannot trace."""
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
 
 
 def total(x: Tensor) -> Tensor:
@@ -32,9 +37,11 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def squared_norm(x: Tensor) -> Tensor:
-    if x.is_complex() or x.requires_grad or x.stride(-1) != 1:
+    x = torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
+    if x.requires_grad or x.stride(-1) != 1:
         return dot(x, x)
-    return total(torch.linalg.vector_norm(x, dim=-1, keepdim=True).square())  # No temporary.
+    rows = torch.linalg.vector_norm(x, dim=-1)  # This needs no temporary.
+    return rows.square().reshape(len(x), -1).sum(1, dtype=wide_dtype(x))
 
 
 def peak(x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from l0torch.batch import can_read, peak, per_image
+from l0torch.batch import can_read, peak, per_image, real_dtype
 
 Array = TypeVar("Array", Tensor, np.ndarray[Any, Any])
 
@@ -43,7 +43,7 @@ class Layout:
     def cast(self, batch: Tensor) -> Tensor:
         """A result in the caller's dtype; integers are rounded and clipped."""
         if self.dtype.is_floating_point or self.dtype.is_complex:
-            return batch.to(self.dtype.to_real())
+            return batch.to(real_dtype(self.dtype))
         if self.dtype == torch.bool:
             return batch > 0.5
         bounds = torch.iinfo(self.dtype)
@@ -63,7 +63,9 @@ class Layout:
             batch = batch.squeeze(0)
         if not self.numpy:
             return batch.contiguous()
-        return (batch.movedim(-3, -1) if self.channels_last else batch).detach().contiguous().numpy()
+        return (
+            (batch.movedim(-3, -1) if self.channels_last else batch).detach().contiguous().numpy()
+        )
 
 
 def as_tensor(y: object) -> Tensor:

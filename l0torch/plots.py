@@ -15,14 +15,17 @@ from l0torch.solvers.result import Result
 _LONGEST_SIDE = 1600
 
 
-def plot_report(data: Tensor | np.ndarray[Any, Any], result: Result, title: str | None = None) -> Figure:
+def plot_report(
+    data: Tensor | np.ndarray[Any, Any], result: Result, title: str | None = None
+) -> Figure:
     """Before, after, the kernel or mask if there is one, and the convergence curve.
 
     Of a batch, the first image is shown.
     """
     pattern = getattr(result.operator, "kernel", getattr(result.operator, "mask", None))
     figure = Figure(figsize=(11, 8.5), dpi=100, layout="constrained")
-    axes = figure.subplot_mosaic(["bbbaaa", "kkcccc" if pattern is not None else "cccccc"], height_ratios=[2, 1])
+    mosaic = "bbbaaa;cccccc" if pattern is None else "bbbaaa;kkcccc"
+    axes = figure.subplot_mosaic(mosaic, height_ratios=[2, 1])
     before, after = _picture(data), _picture(result.image)
     shared = _range_of(after) if before.shape == after.shape else None
     _show(axes["b"], before, f"Before (noise {float(result.noise[0]):.3g})", shared)
@@ -41,7 +44,9 @@ def plot_convergence(result: Result, axes: Axes | None = None, label: str | None
     """The objective against the iteration, one curve for each image, on ``axes`` or new ones."""
     axes = Figure(figsize=(6, 3.5), layout="constrained").subplots() if axes is None else axes
     objective = result.history.objective.cpu().numpy()
-    axes.plot(np.arange(len(objective)) + 1, objective, ".-" if len(objective) < 50 else "-", label=label)
+    axes.plot(
+        np.arange(len(objective)) + 1, objective, ".-" if len(objective) < 50 else "-", label=label
+    )
     axes.set(xlabel="Iteration", ylabel="Objective")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return axes

@@ -11,7 +11,21 @@ from typing import Any, NamedTuple
 
 import peers
 import torch
-from common import blurred, climb, grey_test_images, high_pass, mean, noisy, parser, photo, psnr, save_figure, sporco_filters, table, timed
+from common import (
+    blurred,
+    climb,
+    grey_test_images,
+    high_pass,
+    mean,
+    noisy,
+    parser,
+    photo,
+    psnr,
+    save_figure,
+    sporco_filters,
+    table,
+    timed,
+)
 from matplotlib.figure import Figure
 from memory import peak_growth
 from skimage.metrics import structural_similarity
@@ -38,29 +52,51 @@ def task(operator: Any, sigma: float, images: list[Tensor], rivals: dict[str, pe
 
 
 def tasks(images: list[Tensor]) -> Iterator[tuple[str, Task]]:
-    blurs = {"Gaussian": partial(l0.Blur.gaussian, 1.5, 9), "Disk": partial(l0.Blur.disk, 3), "Motion": partial(l0.Blur.motion, 15, 30)}
+    blurs = {
+        "Gaussian": partial(l0.Blur.gaussian, 1.5, 9),
+        "Disk": partial(l0.Blur.disk, 3),
+        "Motion": partial(l0.Blur.motion, 15, 30),
+    }
     for name, blur in blurs.items():
         for borders, boundary in (("periodic", "periodic"), ("real borders", "open")):
-            yield f"{name}, {borders}", task(blur(boundary=boundary), 3 / 255, images, peers.DEBLURRING)
+            yield (
+                f"{name}, {borders}",
+                task(blur(boundary=boundary), 3 / 255, images, peers.DEBLURRING),
+            )
     colour, phantom = [photo("astronaut")[:, 40:296, 110:366]], l0.shepp_logan(128)[None]
     yield "Denoising", task(l0.Identity(), 25 / 255, images, peers.DENOISING)
     yield "Colour denoising", task(l0.Identity(), 25 / 255, colour, peers.DENOISING)
     rivals = {name: peers.DEBLURRING[name] for name in ("SPORCO TV", "BM3D")}
     yield "Colour motion", task(l0.Blur.motion(15, 30, "periodic"), 3 / 255, colour, rivals)
     known = torch.rand(256, 256, generator=torch.Generator().manual_seed(0)) < 0.5
-    yield "Inpainting", task(l0.Mask(known), 0, [x[:, :256, :256] for x in images], peers.INPAINTING)
+    yield (
+        "Inpainting",
+        task(l0.Mask(known), 0, [x[:, :256, :256] for x in images], peers.INPAINTING),
+    )
     for views in (20, 50):
         scanner = l0.Radon(128, views)
-        yield f"CT, {views} views", task(scanner, 0.01 * scanner(phantom).max().item(), [phantom], peers.TOMOGRAPHY)
+        yield (
+            f"CT, {views} views",
+            task(scanner, 0.01 * scanner(phantom).max().item(), [phantom], peers.TOMOGRAPHY),
+        )
 
 
 def ours(operator: l0.LinearOperator) -> dict[str, peers.Peer]:
-    other = {"l0torch EPIHTLS": l0.EPIHTLS()} if isinstance(operator, l0.Radon) else {"l0torch unrolled": l0.UnrolledEPIHT.pretrained()}
+    other = (
+        {"l0torch EPIHTLS": l0.EPIHTLS()}
+        if isinstance(operator, l0.Radon)
+        else {"l0torch unrolled": l0.UnrolledEPIHT.pretrained()}
+    )
     solvers = {"l0torch EPIHT": l0.EPIHT(), **other}
-    return {name: peers.Peer(lambda y, A, *_, solver=s: solver(y, A), None) for name, s in solvers.items()}
+    return {
+        name: peers.Peer(lambda y, A, *_, solver=s: solver(y, A), None)
+        for name, s in solvers.items()
+    }
 
 
-def measure(name: str, problem: Task, weights: dict[str, float], tune_only: bool) -> Iterator[list[Any]]:
+def measure(
+    name: str, problem: Task, weights: dict[str, float], tune_only: bool
+) -> Iterator[list[Any]]:
     for method, peer in (ours(problem.operator) | problem.peers).items():
 
         def run(y: Tensor, weight: float, peer: peers.Peer = peer) -> Tensor:
@@ -68,7 +104,11 @@ def measure(name: str, problem: Task, weights: dict[str, float], tune_only: bool
 
         key, (y, truth) = f"{name}: {method}", problem.cases[0]
         if peer.weight is not None and key not in weights:
-            weights[key] = climb(lambda w, y=y, x=truth: psnr(run(y, w), x), peer.weight, 1.15 if method == "BM3D" else 1.5)[0]
+            weights[key] = climb(
+                lambda w, y=y, x=truth: psnr(run(y, w), x),
+                peer.weight,
+                1.15 if method == "BM3D" else 1.5,
+            )[0]
         if tune_only:
             continue
         if method.startswith("l0torch"):
@@ -77,7 +117,9 @@ def measure(name: str, problem: Task, weights: dict[str, float], tune_only: bool
         for y, truth in problem.cases:
             with peak_growth() as megabytes:
                 image, seconds = timed(partial(run, y, weights.get(key, 0)))
-            similarity = structural_similarity(image.numpy(), truth.numpy(), data_range=1, channel_axis=0)
+            similarity = structural_similarity(
+                image.numpy(), truth.numpy(), data_range=1, channel_axis=0
+            )
             rows.append((psnr(image, truth), similarity, seconds, megabytes[0]))
         yield [method, *map(mean, zip(*rows, strict=True))]
 
@@ -92,11 +134,15 @@ def coding_rows(image: Tensor) -> Iterator[list[Any]]:
 
     def sporco() -> Tensor:
         options = ConvBPDN.Options({"MaxMainIter": 200, "RelStopTol": 5e-3, "FastSolve": True})
-        maps = ConvBPDN(filters.permute(1, 2, 0).numpy(), detail[0].numpy(), lam, options, dimK=0).solve()
+        maps = ConvBPDN(
+            filters.permute(1, 2, 0).numpy(), detail[0].numpy(), lam, options, dimK=0
+        ).solve()
         return torch.from_numpy(maps.squeeze()).permute(2, 0, 1).roll((6, 6), (1, 2))
 
     def admm() -> Tensor:
-        result = l0.ADMM(dictionary, lam=lam, tol=0, max_iter=500, callback=lambda it: bool(it.objective <= goal))
+        result = l0.ADMM(
+            dictionary, lam=lam, tol=0, max_iter=500, callback=lambda it: bool(it.objective <= goal)
+        )
         return result(detail)
 
     for name, method in (("SPORCO ConvBPDN", sporco), ("l0torch ADMM", admm)):
@@ -110,7 +156,9 @@ if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--images", type=int, default=7, help="use only the first few")
     options.add_argument("--only", default="", help="tasks whose name starts so; 'Coding' is one")
-    options.add_argument("--tune-only", action="store_true", help="find the peers' weights and stop")
+    options.add_argument(
+        "--tune-only", action="store_true", help="find the peers' weights and stop"
+    )
     arguments = options.parse_args()
     pictures = grey_test_images(arguments.data)[: arguments.images]
     arguments.out.mkdir(parents=True, exist_ok=True)
@@ -127,11 +175,28 @@ if __name__ == "__main__":
         table(title, ["Method", "dB", "SSIM", "Seconds", "MB"], cells)
         for label, decibels, _, duration, _ in results:
             number = marks.setdefault(label, len(marks))
-            axes.semilogx(duration, decibels, "*o"[not label.startswith("l0torch")], color=f"C{number % 10}", ms=9)
-            axes.annotate(label, (duration, decibels), (0, 6), textcoords="offset points", ha="center", fontsize=8)
+            axes.semilogx(
+                duration,
+                decibels,
+                "*o"[not label.startswith("l0torch")],
+                color=f"C{number % 10}",
+                ms=9,
+            )
+            axes.annotate(
+                label,
+                (duration, decibels),
+                (0, 6),
+                textcoords="offset points",
+                ha="center",
+                fontsize=8,
+            )
         axes.set(title=title, xlabel="Seconds", ylabel="PSNR, dB", xmargin=0.25, ymargin=0.12)
     if not arguments.tune_only:
         save_figure(figure, arguments.out, "quality-against-time.png")
         if "Coding".startswith(arguments.only):
             header = ["Method", "Objective", "Seconds", "MB"]
-            table("Convolutional sparse coding, 144 filters, 128²", header, coding_rows(pictures[0][:, 64:192, 64:192]))
+            table(
+                "Convolutional sparse coding, 144 filters, 128²",
+                header,
+                coding_rows(pictures[0][:, 64:192, 64:192]),
+            )

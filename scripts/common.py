@@ -46,7 +46,10 @@ def grey_test_images(data: Path | None) -> list[Tensor]:
         has_set12 = (data / "set12").is_dir()
         images = load_folder(data / "set12")[:7] if has_set12 else load_folder(data)
         return [image.mean(0, keepdim=True) for image in images]
-    return [photo(name).mean(0, keepdim=True)[:, 40:296, 110:366] for name in ("camera", "astronaut", "coins")]
+    return [
+        photo(name).mean(0, keepdim=True)[:, 40:296, 110:366]
+        for name in ("camera", "astronaut", "coins")
+    ]
 
 
 def training_colour_photos() -> list[Tensor]:
@@ -54,7 +57,9 @@ def training_colour_photos() -> list[Tensor]:
     names = "chelsea", "coffee", "rocket", "immunohistochemistry"
     photos = [*map(photo, names), from_bytes(skimage.data.stereo_motorcycle()[0])]
     return [
-        F.interpolate(image[None], scale_factor=scale, mode="bicubic", antialias=True)[0].clamp(0, 1)
+        F.interpolate(image[None], scale_factor=scale, mode="bicubic", antialias=True)[0].clamp(
+            0, 1
+        )
         for image in photos
         for scale in (0.8, 0.55)
     ]
@@ -66,8 +71,10 @@ def dead_leaves(side: int, generator: torch.Generator) -> Tensor:
     for x, y, size, aspect, turn, shade, slope, kind in torch.rand(220, 8, generator=generator):
         u = (axis - x) * torch.cos(3 * turn) + (axis[:, None] - y) * torch.sin(3 * turn)
         v = (axis[:, None] - y) * torch.cos(3 * turn) - (axis - x) * torch.sin(3 * turn)
-        radius, stretched = 0.015 / (0.05 + size**2) , v * (1 + 5 * aspect**2)
-        distance = torch.hypot(u, stretched) if kind < 0.6 else torch.maximum(u.abs(), stretched.abs())
+        radius, stretched = 0.015 / (0.05 + size**2), v * (1 + 5 * aspect**2)
+        distance = (
+            torch.hypot(u, stretched) if kind < 0.6 else torch.maximum(u.abs(), stretched.abs())
+        )
         image = torch.where(distance < radius, 0.1 + 0.8 * shade + (slope - 0.5) * u, image)
     image = F.interpolate(image[None, None], side, mode="bicubic", antialias=True)[0]
     grain = Blur.gaussian(0.7)(torch.randn(image.shape, generator=generator))
@@ -92,12 +99,16 @@ def blurred(image: Tensor, blur: Blur, sigma: float, seed: int = 0) -> tuple[Ten
     return noisy(y, sigma, seed), image
 
 
-def sensing_problem(m: int, n: int, spikes: int, sigma: float, seed: int) -> tuple[Matrix, Tensor, Tensor]:
+def sensing_problem(
+    m: int, n: int, spikes: int, sigma: float, seed: int
+) -> tuple[Matrix, Tensor, Tensor]:
     """A Gaussian matrix with unit columns, a vector of ±1 spikes, and its noisy measurements."""
     generator = torch.Generator().manual_seed(seed)
     matrix = F.normalize(torch.randn(m, n, generator=generator).double(), dim=0)
     x = torch.zeros(n, dtype=torch.float64)
-    x[torch.randperm(n, generator=generator)[:spikes]] = torch.randn(spikes, generator=generator).sign().double()
+    x[torch.randperm(n, generator=generator)[:spikes]] = (
+        torch.randn(spikes, generator=generator).sign().double()
+    )
     return Matrix(matrix), x, noisy(matrix @ x, sigma, seed + 1)
 
 

@@ -91,7 +91,11 @@ def phantom(side: int) -> Tensor:
     axis = torch.linspace(-1, 1, side)
 
     def ellipse(reach: float, smallest: float, largest: float) -> Tensor:
-        turn, x, y = draw(0, math.pi), axis - draw(-reach, reach), axis[:, None] - draw(-reach, reach)
+        turn, x, y = (
+            draw(0, math.pi),
+            axis - draw(-reach, reach),
+            axis[:, None] - draw(-reach, reach),
+        )
         u, v = x * math.cos(turn) + y * math.sin(turn), y * math.cos(turn) - x * math.sin(turn)
         a, b = (log_uniform(smallest, largest, GENERATOR) for _ in "ab")
         return (u / a) ** 2 + (v / b) ** 2
@@ -100,7 +104,9 @@ def phantom(side: int) -> Tensor:
     image = draw(0.15, 0.5) + sum(draw(-0.3, 0.4) * (ellipse(0.5, 0.03, 0.4) < 1) for _ in range(9))
     texture = F.interpolate(crops(128, 1)[0].mean(1, keepdim=True), side, mode="area")[0, 0]
     image = image + max(0, draw(-0.6, 0.6)) * (texture - texture.mean())
-    return (torch.where(body > draw(0.8, 1.05), draw(0.5, 1), image).relu() * (body < 1))[None, None]
+    return (torch.where(body > draw(0.8, 1.05), draw(0.5, 1), image).relu() * (body < 1))[
+        None, None
+    ]
 
 
 def magnetic_resonance() -> Case:
@@ -166,7 +172,9 @@ def fit(kind: str, steps: int, rate: float, soft: bool) -> Recipe:
         (error.square().mean((1, 2, 3)) + 2e-6).log().mean().backward()
         for table in tables:
             assert table.grad is not None
-            table.grad[:, 1:] += 0.0004 * table.detach()[:, 1:] * (torch.arange(len(table)) > 1)[:, None]
+            table.grad[:, 1:] += (
+                0.0004 * table.detach()[:, 1:] * (torch.arange(len(table)) > 1)[:, None]
+            )
             if kind == "Other":
                 table.grad[:, 2:4] = table.grad[2] = 0  # An unknown operator shows no kernel.
         if torch.nn.utils.clip_grad_norm_(tables, 0.5).isfinite():

@@ -6,7 +6,18 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from common import blurred, load_folder, noisy, parser, psnr, save_figure, sensing_problem, table, timed, tuned
+from common import (
+    blurred,
+    load_folder,
+    noisy,
+    parser,
+    psnr,
+    save_figure,
+    sensing_problem,
+    table,
+    timed,
+    tuned,
+)
 from matplotlib.figure import Figure
 
 import l0torch as l0
@@ -55,10 +66,21 @@ def sensing(trials: int, out: Path) -> Iterator[list[Any]]:
             for row, solver in zip(figures, solvers, strict=True):
                 result = solver.solve(y, operator)
                 error = (result.image - x).norm() / x.norm()
-                row += torch.tensor([result.iterations + result.warm_start_iterations, 1e3 * error]) / trials
-        iterations = [f"{ours:.1f} ({theirs})" for ours, theirs in zip(figures[:, 0], counts, strict=True)]
+                row += (
+                    torch.tensor([result.iterations + result.warm_start_iterations, 1e3 * error])
+                    / trials
+                )
+        iterations = [
+            f"{ours:.1f} ({theirs})" for ours, theirs in zip(figures[:, 0], counts, strict=True)
+        ]
         least, most = figures[1:, 1].aminmax()
-        yield [n, spikes, *iterations, f"{figures[0, 1]:.3f} ({errors[0]:.3f})", f"{least:.3f} to {most:.3f} ({errors[1]:.3f})"]
+        yield [
+            n,
+            spikes,
+            *iterations,
+            f"{figures[0, 1]:.3f} ({errors[0]:.3f})",
+            f"{least:.3f} to {most:.3f} ({errors[1]:.3f})",
+        ]
     figure = Figure(figsize=(6, 3.5))
     axes = figure.subplots()
     axes.plot(1 / result.history.step_size, ".-", label="τ of EPIHT-LS")
@@ -74,7 +96,9 @@ def tomography(out: Path) -> Iterator[list[Any]]:
         scanner = l0.Radon(128, views)
         y = noisy(scanner(truth), 0.01 * scanner(truth).max().item())
         cells: list[Any] = [views]
-        for axes, kind, theirs in zip(row, (l0.SplitBregman, l0.APG, l0.PIHT, l0.EPIHTLS), published, strict=False):
+        for axes, kind, theirs in zip(
+            row, (l0.SplitBregman, l0.APG, l0.PIHT, l0.EPIHTLS), published, strict=False
+        ):
             kind(scanner, max_iter=1)(y)  # Compile before timing.
             image, seconds = timed(partial(kind(scanner), y))
             cells.append(f"{psnr(image, truth):.2f} ({theirs})")
@@ -92,23 +116,42 @@ def deblurring(data: Path, out: Path) -> Iterator[list[Any]]:
     blur, images = l0.Blur.gaussian(1.5, 9, "periodic"), load_folder(data / "set12")
     shared = {"frame": l0.Framelet("linear", 4), "tol": 1e-4}
     figure = Figure(figsize=(16, 16), layout="constrained")
-    for row, (name, (number, *published)) in zip(figure.subplots(5, 5), TABLE_4.items(), strict=True):
+    for row, (name, (number, *published)) in zip(
+        figure.subplots(5, 5), TABLE_4.items(), strict=True
+    ):
         y, truth = blurred(images[number - 1], blur, 3 / 255)
         best = {"data": y}
 
-        def score(label: str, make: Callable[..., Any], lam: float, y=y, truth=truth, best=best) -> float:
-            image = make(blur, lam=lam, **shared).solve(y, init=best.get("APG") if label != "APG" else None).image
+        def score(
+            label: str, make: Callable[..., Any], lam: float, y=y, truth=truth, best=best
+        ) -> float:
+            image = (
+                make(blur, lam=lam, **shared)
+                .solve(y, init=best.get("APG") if label != "APG" else None)
+                .image
+            )
             if label not in best or psnr(image, truth) > psnr(best[label], truth):
                 best[label] = image
             return psnr(image, truth)
 
         methods = {
             "APG": (partial(l0.APG, theta=0.35, level_weight=0.5, max_iter=150), 0.6 / 255),
-            "split Bregman": (partial(l0.SplitBregman, mu=0.02, level_weight=0.5, max_iter=20), 0.1 / 255),
-            "EPIHT-LS": (partial(l0.EPIHTLS, theta=0.35, level_weight=0.25, t=1e-5, sigma=0.1, max_iter=30), 1.6 / 255**2),
-            "3MG": (partial(l0.MemoryGradient, delta=3 / 255, level_weight=0.25, max_iter=15), 0.3 / 255**2),
+            "split Bregman": (
+                partial(l0.SplitBregman, mu=0.02, level_weight=0.5, max_iter=20),
+                0.1 / 255,
+            ),
+            "EPIHT-LS": (
+                partial(l0.EPIHTLS, theta=0.35, level_weight=0.25, t=1e-5, sigma=0.1, max_iter=30),
+                1.6 / 255**2,
+            ),
+            "3MG": (
+                partial(l0.MemoryGradient, delta=3 / 255, level_weight=0.25, max_iter=15),
+                0.3 / 255**2,
+            ),
         }
-        ours = {label: tuned(partial(score, label, make), lam) for label, (make, lam) in methods.items()}
+        ours = {
+            label: tuned(partial(score, label, make), lam) for label, (make, lam) in methods.items()
+        }
         pairs = zip(("split Bregman", "APG", "EPIHT-LS"), published, strict=True)
         yield [name, *(f"{ours[label]:.2f} ({theirs:.2f})" for label, theirs in pairs), ours["3MG"]]
         for axes, (label, image) in zip(row, best.items(), strict=True):
@@ -127,7 +170,15 @@ if __name__ == "__main__":
         header = ["n", "Spikes", *names, "FISTA error ×10³", "ℓ0 errors ×10³"]
         table("Iterations and errors (published)", header, sensing(arguments.trials, arguments.out))
     if arguments.only in (None, "ct"):
-        header = ["Views", "Split Bregman", "APG", "PIHT", "EPIHT-LS", "EPIHT-LS, tuned", "EPIHT-LS, seconds"]
+        header = [
+            "Views",
+            "Split Bregman",
+            "APG",
+            "PIHT",
+            "EPIHT-LS",
+            "EPIHT-LS, tuned",
+            "EPIHT-LS, seconds",
+        ]
         table("CT with defaults, dB (published)", header, tomography(arguments.out))
     if arguments.only in (None, "deblurring") and arguments.data:
         header = ["Image", "Split Bregman", "APG", "EPIHT-LS", "3MG"]

@@ -23,7 +23,12 @@ PUBLISHED = {
 
 
 def penalties(decay: float) -> dict[str, l0.Penalty]:
-    return {"L1": l0.L1(), "Garrote": l0.Garrote(), "Mix": l0.Mix(1.0, decay=decay), "Log": l0.Log()}
+    return {
+        "L1": l0.L1(),
+        "Garrote": l0.Garrote(),
+        "Mix": l0.Mix(1.0, decay=decay),
+        "Log": l0.Log(),
+    }
 
 
 def score(image: Tensor, truth: Tensor) -> float:
@@ -35,7 +40,9 @@ def wavelet_rows(truth: Tensor, curves: Any) -> Iterator[list[Any]]:
         "I": (l0.Blur([[1.0]], "periodic"), 2, 0.075, 60),
         "II": (l0.Blur.gaussian(WIDTH, 13, "periodic"), 3, 0.015, 30),
     }
-    for axes, (number, (blur, levels, lam, steps)) in zip(curves, experiments.items(), strict=False):
+    for axes, (number, (blur, levels, lam, steps)) in zip(
+        curves, experiments.items(), strict=False
+    ):
         y = noisy(blur(truth), 0.05)
         shared = {"frame": l0.Wavelet("bior6.8", levels), "lam": lam, "max_iter": steps}
         for name, published in PUBLISHED[number].items():
@@ -53,12 +60,18 @@ def coding_rows(truth: Tensor, detail: Tensor, axes: Any) -> Iterator[list[Any]]
     runs = {"ADMM": (dictionary, 130), "FISTA": (dictionary.separable(36), 200)}
     for name, (operator, steps) in runs.items():
         cells = [name]
-        for (label, penalty), theirs in zip(penalties(0.99).items(), PUBLISHED["III"][name], strict=True):
-            result = getattr(l0, name)(operator, penalty=penalty, lam=0.01, max_iter=steps, tol=0).solve(detail)
+        for (label, penalty), theirs in zip(
+            penalties(0.99).items(), PUBLISHED["III"][name], strict=True
+        ):
+            result = getattr(l0, name)(
+                operator, penalty=penalty, lam=0.01, max_iter=steps, tol=0
+            ).solve(detail)
             image = truth - detail + operator(result.image)
             density = 100 * result.image.count_nonzero() / truth.numel()
             cells.append(f"{psnr(image, truth) + PEAK:.2f}, {density:.1f}% ({theirs:.2f})")
-            l0.plot_convergence(result, axes, f"{name} {label}").set(title="Table III", yscale="log")
+            l0.plot_convergence(result, axes, f"{name} {label}").set(
+                title="Table III", yscale="log"
+            )
         yield cells
 
 
@@ -73,7 +86,11 @@ if __name__ == "__main__":
     PEAK = 20 * math.log10(lena.max() - lena.min())
     figure = Figure(figsize=(15, 4), layout="constrained")
     panels, names = figure.subplots(1, 3), list(penalties(1))
-    table("Tables I and II, dB (published)", ["Table", "Solver", "Data", *names], wavelet_rows(lena, panels))
+    table(
+        "Tables I and II, dB (published)",
+        ["Table", "Solver", "Data", *names],
+        wavelet_rows(lena, panels),
+    )
     if arguments.side:
         square = ..., *[slice(256 - arguments.side // 2, 256 + arguments.side // 2)] * 2
         rows = coding_rows(lena[square], high_pass(lena)[square], panels[2])

@@ -12,7 +12,10 @@ import l0torch as l0
 if __name__ == "__main__":
     arguments = parser(__doc__).parse_args()
     images = grey_test_images(arguments.data)
-    blurs = {"Gaussian 9×9, 1.5": l0.Blur.gaussian(1.5, 9, "periodic"), "Motion 15, 30°": l0.Blur.motion(15, 30, "periodic")}
+    blurs = {
+        "Gaussian 9×9, 1.5": l0.Blur.gaussian(1.5, 9, "periodic"),
+        "Motion 15, 30°": l0.Blur.motion(15, 30, "periodic"),
+    }
     kinds = l0.PAIHT, l0.BCD, l0.PPALM, l0.MDAL, l0.SplitBregman, l0.APG
     rows = []
     for name, blur in blurs.items():

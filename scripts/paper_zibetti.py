@@ -31,12 +31,17 @@ def spike_deblurring() -> tuple[l0.LinearOperator, Tensor]:
     generator = torch.Generator().manual_seed(0)
     spikes = torch.rand(1, 64, 64, generator=generator) < 0.02
     operator = l0.ConvDictionary(l0.Blur.gaussian(1.2).kernel[None])
-    return operator, noisy(operator(spikes * (1 + torch.rand(1, 64, 64, generator=generator))), 1e-3).double()
+    return operator, noisy(
+        operator(spikes * (1 + torch.rand(1, 64, 64, generator=generator))), 1e-3
+    ).double()
 
 
 def solver_rows(panels: Any) -> Iterator[list[Any]]:
     matrix, _, measured = sensing_problem(256, 1024, 30, 1e-3, seed=0)
-    problems = {"Compressed sensing": (matrix, measured, 0.01), "Sparse deblurring": (*spike_deblurring(), 5e-4)}
+    problems = {
+        "Compressed sensing": (matrix, measured, 0.01),
+        "Sparse deblurring": (*spike_deblurring(), 5e-4),
+    }
     for axes, (name, (operator, y, lam)) in zip(panels, problems.items(), strict=True):
         least = l0.FISTA(operator, lam=lam, max_iter=5000, tol=0).solve(y).history.objective.min()
         for kind in (l0.ISTA, l0.IRLS, l0.NonlinearCG):
@@ -46,7 +51,9 @@ def solver_rows(panels: Any) -> Iterator[list[Any]]:
                 def is_close(iterate: Any, least: Tensor = least) -> bool:
                     return bool(iterate.objective < least * (1 + WITHIN))
 
-                solver = kind(operator, lam=lam, line_search=method, max_iter=5000, tol=0, callback=is_close)
+                solver = kind(
+                    operator, lam=lam, line_search=method, max_iter=5000, tol=0, callback=is_close
+                )
                 result, seconds = timed(partial(solver.solve, y))
                 cells.append(f"{result.iterations}, {seconds:.2f} s")
                 if method in (False, "bracket"):

@@ -50,11 +50,15 @@ def deblurring(restore: Restore) -> Restore:
 def richardson_lucy(y: Any, blur: l0.Blur, _: float, iterations: float) -> Any:
     margin = 2 * len(blur.kernel)
     wrapped = np.pad(y.clip(1e-4), margin, "wrap")
-    return restoration.richardson_lucy(wrapped, blur.kernel.numpy(), round(iterations))[margin:-margin, margin:-margin]
+    return restoration.richardson_lucy(wrapped, blur.kernel.numpy(), round(iterations))[
+        margin:-margin, margin:-margin
+    ]
 
 
 def sporco_tv(y: Any, blur: l0.Blur, _: float, weight: float) -> Any:
-    options = sporco.admm.tvl2.TVL2Deconv.Options({"MaxMainIter": 200, "RelStopTol": 2e-3, "FastSolve": True})
+    options = sporco.admm.tvl2.TVL2Deconv.Options(
+        {"MaxMainIter": 200, "RelStopTol": 2e-3, "FastSolve": True}
+    )
     result = sporco.admm.tvl2.TVL2Deconv(blur.kernel.numpy(), y, weight, options).solve()
     return np.roll(result, [n // 2 for n in blur.kernel.shape], (0, 1))
 
@@ -91,7 +95,13 @@ def with_deepinv(prior: str) -> Restore:
         }
         settings = {"stepsize": step, "lambda": weight, "g_param": None, "a": 3}
         model = deepinv.optim.optim_builder(
-            method, limit, settings, deepinv.optim.L2(), priors[prior](), early_stop=True, thres_conv=1e-4
+            method,
+            limit,
+            settings,
+            deepinv.optim.L2(),
+            priors[prior](),
+            early_stop=True,
+            thres_conv=1e-4,
         )
         return model(y[None], physics)[0].detach()
 
@@ -103,23 +113,41 @@ def channel_axis(y: Any) -> int | None:
 
 
 DEBLURRING = {
-    "scikit-image Wiener": Peer(deblurring(on_arrays(lambda y, b, _, w: restoration.wiener(y, b.kernel.numpy(), w))), 0.01),
+    "scikit-image Wiener": Peer(
+        deblurring(on_arrays(lambda y, b, _, w: restoration.wiener(y, b.kernel.numpy(), w))), 0.01
+    ),
     "scikit-image Richardson-Lucy": Peer(deblurring(on_arrays(richardson_lucy)), 20),
     "SPORCO TV": Peer(deblurring(on_arrays(sporco_tv)), 1e-3),
     "deepinv TV": Peer(deblurring(with_deepinv("tv")), 1e-3),
     "deepinv wavelet": Peer(deblurring(with_deepinv("wavelet")), 2e-3),
-    "BM3D": Peer(deblurring(on_arrays(lambda y, b, s, w: bm3d.bm3d_deblurring(y, w * s, b.kernel.numpy()))), 1.0),
+    "BM3D": Peer(
+        deblurring(on_arrays(lambda y, b, s, w: bm3d.bm3d_deblurring(y, w * s, b.kernel.numpy()))),
+        1.0,
+    ),
 }
 DENOISING = {
     "scikit-image wavelet": Peer(
-        on_arrays(lambda y, _, s, w: restoration.denoise_wavelet(y, w * s, "sym4", convert2ycbcr=y.ndim == 3, channel_axis=channel_axis(y))),
+        on_arrays(
+            lambda y, _, s, w: restoration.denoise_wavelet(
+                y, w * s, "sym4", convert2ycbcr=y.ndim == 3, channel_axis=channel_axis(y)
+            )
+        ),
         1.0,
     ),
-    "scikit-image TV": Peer(on_arrays(lambda y, _, s, w: restoration.denoise_tv_chambolle(y, w, channel_axis=channel_axis(y))), 0.07),
-    "BM3D": Peer(on_arrays(lambda y, _, s, w: (bm3d.bm3d_rgb if y.ndim == 3 else bm3d.bm3d)(y, w * s)), 1.0),
+    "scikit-image TV": Peer(
+        on_arrays(
+            lambda y, _, s, w: restoration.denoise_tv_chambolle(y, w, channel_axis=channel_axis(y))
+        ),
+        0.07,
+    ),
+    "BM3D": Peer(
+        on_arrays(lambda y, _, s, w: (bm3d.bm3d_rgb if y.ndim == 3 else bm3d.bm3d)(y, w * s)), 1.0
+    ),
 }
 INPAINTING = {
-    "scikit-image biharmonic": Peer(on_arrays(lambda y, m, *_: restoration.inpaint_biharmonic(y, m.mask.numpy() == 0)), None),
+    "scikit-image biharmonic": Peer(
+        on_arrays(lambda y, m, *_: restoration.inpaint_biharmonic(y, m.mask.numpy() == 0)), None
+    ),
     "deepinv TV": Peer(with_deepinv("tv"), 5e-3),
     "deepinv wavelet": Peer(with_deepinv("wavelet"), 1e-2),
 }

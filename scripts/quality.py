@@ -15,14 +15,22 @@ import l0torch as l0
 GAUSSIAN = l0.Blur.gaussian(1.5, 9).kernel
 
 
-def score(solver: Any, images: list[Tensor], operator: Any, sigma: float, told: bool = True, crop: int = 0) -> float:
+def score(
+    solver: Any, images: list[Tensor], operator: Any, sigma: float, told: bool = True, crop: int = 0
+) -> float:
     """The mean PSNR. ``crop`` counts from the edges of the image before it was blurred."""
     values = []
     for seed, image in enumerate(images):
         is_blur = isinstance(operator, l0.Blur)
-        y, truth = blurred(image, operator, sigma / 255, seed) if is_blur else (noisy(operator(image), sigma / 255, seed), image)
+        y, truth = (
+            blurred(image, operator, sigma / 255, seed)
+            if is_blur
+            else (noisy(operator(image), sigma / 255, seed), image)
+        )
         margin = max(0, crop - (image.shape[-1] - truth.shape[-1]) // 2)
-        values.append(psnr(inside(solver(y, operator if told else None), margin), inside(truth, margin)))
+        values.append(
+            psnr(inside(solver(y, operator if told else None), margin), inside(truth, margin))
+        )
     return mean(values)
 
 
@@ -42,11 +50,18 @@ def headline() -> Iterator[list[Any]]:
 
 
 def strength() -> Iterator[list[Any]]:
-    blurs = {"Gaussian 1.5": l0.Blur(GAUSSIAN), "Disk 3": l0.Blur.disk(3), "Motion 15": l0.Blur.motion(15, 30), "levin2": l0.Blur(LEVIN[1])}
+    blurs = {
+        "Gaussian 1.5": l0.Blur(GAUSSIAN),
+        "Disk 3": l0.Blur.disk(3),
+        "Motion 15": l0.Blur.motion(15, 30),
+        "levin2": l0.Blur(LEVIN[1]),
+    }
     for name, blur in blurs.items():
         losses = []
         for sigma in (1, 3, 10, 25):
-            scores = [score(l0.EPIHT(strength=s), SET7, blur, sigma) for s in (1, 0.35, 0.5, 0.7, 1.4, 2)]
+            scores = [
+                score(l0.EPIHT(strength=s), SET7, blur, sigma) for s in (1, 0.35, 0.5, 0.7, 1.4, 2)
+            ]
             losses.append(max(scores) - scores[0])
         yield [name, *losses]
 
@@ -54,21 +69,37 @@ def strength() -> Iterator[list[Any]]:
 def blind() -> Iterator[list[Any]]:
     for width in (1, 1.5, 2, 2.5, 3):
         blur = l0.Blur.gaussian(width)
-        yield [f"Gaussian {width}", *(score(SOLVERS[0], SET12, blur, 3, told) for told in (True, False))]
+        yield [
+            f"Gaussian {width}",
+            *(score(SOLVERS[0], SET12, blur, 3, told) for told in (True, False)),
+        ]
     yield ["None: the least PSNR to the input", "", min(psnr(SOLVERS[0](x), x) for x in SET12)]
 
 
 def by_noise() -> Iterator[list[Any]]:
-    operators = {"denoising": l0.Identity(), "Gaussian": l0.Blur(GAUSSIAN), "levin2": l0.Blur(LEVIN[1])}
+    operators = {
+        "denoising": l0.Identity(),
+        "Gaussian": l0.Blur(GAUSSIAN),
+        "levin2": l0.Blur(LEVIN[1]),
+    }
     for kind, images in (("Set7", SET7), ("Colour", COLOUR)):
         for name, operator in operators.items():
-            pairs = ([score(s, images, operator, sigma) for s in SOLVERS] for sigma in (1, 5, 15, 50))
+            pairs = (
+                [score(s, images, operator, sigma) for s in SOLVERS] for sigma in (1, 5, 15, 50)
+            )
             yield [f"{kind}, {name}", *(f"{a:.2f} / {b:.2f}" for a, b in pairs)]
 
 
 def colour() -> Iterator[list[Any]]:
-    for name, operator, sigma in (("Gaussian", l0.Blur(GAUSSIAN), 3), ("levin2", l0.Blur(LEVIN[1]), 2.55), ("Denoising", l0.Identity(), 25)):
-        yield [name, *(score(l0.EPIHT(colour=joint), COLOUR, operator, sigma) for joint in (False, True))]
+    for name, operator, sigma in (
+        ("Gaussian", l0.Blur(GAUSSIAN), 3),
+        ("levin2", l0.Blur(LEVIN[1]), 2.55),
+        ("Denoising", l0.Identity(), 25),
+    ):
+        yield [
+            name,
+            *(score(l0.EPIHT(colour=joint), COLOUR, operator, sigma) for joint in (False, True)),
+        ]
 
 
 def other_tasks() -> Iterator[list[Any]]:
@@ -77,9 +108,21 @@ def other_tasks() -> Iterator[list[Any]]:
     rarity = torch.rand(256, 256, generator=generator) * torch.hypot(axis, axis[:, None]) ** 2
     fine = np.indices((256, 256)) / 2
     for name, operator, baseline in (
-        ("Inpainting, half missing; biharmonic", l0.Mask(known), lambda y, _: skimage.restoration.inpaint_biharmonic(y[0].numpy(), ~known.numpy())),
-        ("×2; cubic spline", l0.Downsample(2), lambda y, _: scipy.ndimage.map_coordinates(y[0].numpy(), fine, mode="nearest")),
-        ("MRI, a quarter of k-space; zero filling", l0.MaskedFourier(rarity < rarity.quantile(0.25)), lambda y, A: A.adjoint(y)),
+        (
+            "Inpainting, half missing; biharmonic",
+            l0.Mask(known),
+            lambda y, _: skimage.restoration.inpaint_biharmonic(y[0].numpy(), ~known.numpy()),
+        ),
+        (
+            "×2; cubic spline",
+            l0.Downsample(2),
+            lambda y, _: scipy.ndimage.map_coordinates(y[0].numpy(), fine, mode="nearest"),
+        ),
+        (
+            "MRI, a quarter of k-space; zero filling",
+            l0.MaskedFourier(rarity < rarity.quantile(0.25)),
+            lambda y, A: A.adjoint(y),
+        ),
     ):
         simple = mean(psnr(torch.as_tensor(baseline(operator(x), operator)), x) for x in SET7)
         yield [name, simple, *(score(solver, SET7, operator, 0) for solver in SOLVERS)]
@@ -101,9 +144,16 @@ if __name__ == "__main__":
     arguments = options.parse_args()
     if arguments.data is None:
         options.error("these figures are on Set12 and the Levin kernels: give --data")
-    SET12, LEVIN = load_folder(arguments.data / "set12"), [levin(arguments.data, n) for n in range(1, 9)]
+    SET12, LEVIN = (
+        load_folder(arguments.data / "set12"),
+        [levin(arguments.data, n) for n in range(1, 9)],
+    )
     SET7, COLOUR = SET12[:7], [photo("astronaut")]
-    network = l0.UnrolledEPIHT.load(arguments.weights) if arguments.weights else l0.UnrolledEPIHT.pretrained()
+    network = (
+        l0.UnrolledEPIHT.load(arguments.weights)
+        if arguments.weights
+        else l0.UnrolledEPIHT.pretrained()
+    )
     SOLVERS = l0.EPIHT(), network.requires_grad_(False)
     for key in arguments.only:
         table(f"PSNR in dB: {key}", TABLES[key][1], TABLES[key][0]())

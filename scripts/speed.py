@@ -1,6 +1,5 @@
 """Speed and memory, each beside its yardstick in the same run. Run it with nothing else going."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -20,7 +19,9 @@ OPEN, PERIODIC = (l0.Blur.gaussian(1.5, 9, boundary) for boundary in ("open", "p
 Rows = Iterator[list[Any]]
 
 
-def side_by_side(name: str, first: Callable[[], Any], second: Callable[[], Any], repeats: int = 9) -> list[Any]:
+def side_by_side(
+    name: str, first: Callable[[], Any], second: Callable[[], Any], repeats: int = 9
+) -> list[Any]:
     """Median milliseconds of each after a warm-up, taking turns so that drift hits both alike."""
     seconds = torch.tensor([[timed(first)[1], timed(second)[1]] for _ in range(repeats + 1)])
     a, b = (1e3 * seconds[1:].median(0).values).tolist()
@@ -43,19 +44,41 @@ def solves() -> Rows:
     for name, method in (("EPIHT", solver), ("unrolled", network)):
         method(y)
         image, ours = timed(partial(method, y), 9)
-        yield [f"BM3D ({rival:.2f} dB) / {name} ({psnr(image, truth):.2f} dB)", 1e3 * seconds, 1e3 * ours, seconds / ours]
+        yield [
+            f"BM3D ({rival:.2f} dB) / {name} ({psnr(image, truth):.2f} dB)",
+            1e3 * seconds,
+            1e3 * ours,
+            seconds / ours,
+        ]
     default, real = partial(solver, y), noisy(OPEN(truth), 3 / 255)
-    yield side_by_side("conv2d path / fused path", partial(l0.EPIHT(PERIODIC, backend="torch"), y), default, 5)
+    yield side_by_side(
+        "conv2d path / fused path", partial(l0.EPIHT(PERIODIC, backend="torch"), y), default, 5
+    )
     yield side_by_side("Open / periodic borders", partial(solver, real, OPEN), default, 21)
-    yield side_by_side("509² / 512², open", partial(solver, real[:, :509, :509], OPEN), partial(solver, real, OPEN), 21)
-    yield side_by_side("One thread / two", partial(with_threads, 1, default), partial(with_threads, 2, default), 21)
+    yield side_by_side(
+        "509² / 512², open",
+        partial(solver, real[:, :509, :509], OPEN),
+        partial(solver, real, OPEN),
+        21,
+    )
+    yield side_by_side(
+        "One thread / two", partial(with_threads, 1, default), partial(with_threads, 2, default), 21
+    )
 
     def floor() -> None:
         for _ in range(100):
             torch.fft.irfft2(torch.fft.rfft2(y) * spectrum).sub_(y)
 
-    spectrum, hundred = torch.fft.rfft2(y), l0.EPIHT(PERIODIC, noise=3 / 255, max_iter=100, tol=0, warm_start=False)
-    yield side_by_side("100 fused iterations / 100 FFT pairs, each with a pass over both arrays", partial(hundred, y), floor, 5)
+    spectrum, hundred = (
+        torch.fft.rfft2(y),
+        l0.EPIHT(PERIODIC, noise=3 / 255, max_iter=100, tol=0, warm_start=False),
+    )
+    yield side_by_side(
+        "100 fused iterations / 100 FFT pairs, each with a pass over both arrays",
+        partial(hundred, y),
+        floor,
+        5,
+    )
 
 
 def plain_steps(y: Tensor, threshold: Tensor, steps: int) -> Tensor:
@@ -75,7 +98,14 @@ def plain_steps(y: Tensor, threshold: Tensor, steps: int) -> Tensor:
 def gradients() -> Rows:
     y = blurred(photo("camera")[None], PERIODIC, 3 / 255)[0].requires_grad_()
     lam = torch.tensor(5e-5, requires_grad=True)
-    options = {"theta": 0.1, "level_weight": 1, "noise": 0.01, "max_iter": 8, "tol": 0, "warm_start": False}
+    options = {
+        "theta": 0.1,
+        "level_weight": 1,
+        "noise": 0.01,
+        "max_iter": 8,
+        "tol": 0,
+        "warm_start": False,
+    }
     solver = l0.PIHT(PERIODIC, frame=l0.DCTFrame(4), lam=lam, **options)
     ways = partial(lambda: plain_steps(y, (2 * lam).sqrt(), 8)), partial(solver, y)
     assert psnr(ways[0](), ways[1]()) > 60
@@ -90,7 +120,9 @@ def finished(*command: Any) -> None:
 def commands() -> Rows:
     l0torch = Path(sys.executable).with_name("l0torch")
     importing = partial(finished, sys.executable, "-c", "import torch")
-    yield side_by_side("l0torch --help / import torch", partial(finished, l0torch, "--help"), importing, 5)
+    yield side_by_side(
+        "l0torch --help / import torch", partial(finished, l0torch, "--help"), importing, 5
+    )
     with tempfile.TemporaryDirectory() as folder:
         source, output = Path(folder, "in.png"), Path(folder, "out.png")
         l0.write_image(source, noisy(OPEN(photo("camera")), 3 / 255), depth=8)
@@ -108,28 +140,63 @@ def large() -> Rows:
     (small, truth), big = mosaic(1265, 1897), mosaic(4000, 6000)[0]
     scores = [psnr(l0.EPIHT(OPEN, tile=side)(small), truth) for side in (None, 0)]
     yield ["dB at 2.4 megapixels, tiled / whole", *(f"{value:.3f}" for value in scores), ""]
-    costs = [1e9 * timed(partial(l0.EPIHT(OPEN), y), count)[1] / y[0].numel() for y, count in ((big, 1), (small, 3))]
+    costs = [
+        1e9 * timed(partial(l0.EPIHT(OPEN), y), count)[1] / y[0].numel()
+        for y, count in ((big, 1), (small, 3))
+    ]
     yield ["Nanoseconds a pixel, 24 / 2.4 megapixels, colour", *costs, costs[0] / costs[1]]
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "in.jpg")
         l0.write_image(source, big, depth=8)
         # Started by a small process, since a child inherits its parent's record of peak memory.
         report = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); print(resource.getrusage(-1).ru_maxrss)"
-        command = [sys.executable, "-c", report, sys.executable, "-m", "l0torch", "deblur", "-q", source, "-o", Path(folder, "out.jpg")]
-        yield ["Peak GB of l0torch deblur, 24 megapixels", int(subprocess.check_output(command)) * 1024 / 1e9, "", ""]
+        command = [
+            sys.executable,
+            "-c",
+            report,
+            sys.executable,
+            "-m",
+            "l0torch",
+            "deblur",
+            "-q",
+            source,
+            "-o",
+            Path(folder, "out.jpg"),
+        ]
+        yield [
+            "Peak GB of l0torch deblur, 24 megapixels",
+            int(subprocess.check_output(command)) * 1024 / 1e9,
+            "",
+            "",
+        ]
 
 
 def activations() -> Rows:
     def held(checkpoint: bool) -> float:
-        network = l0.UnrolledEPIHT(PERIODIC, 30, learn=("thresholds", "filters", "network"), checkpoint=checkpoint)
+        network = l0.UnrolledEPIHT(
+            PERIODIC, 30, learn=("thresholds", "filters", "network"), checkpoint=checkpoint
+        )
         y = blurred(photo("camera")[:, :128, :128], PERIODIC, 0.01)[0]
         with torch.profiler.profile(profile_memory=True) as profile:
             network(y).square().sum().backward()
-        events = sorted(profile.profiler.kineto_results.events(), key=lambda event: event.start_ns())
-        return torch.tensor([e.nbytes() for e in events if e.name() == "[memory]"]).cumsum(0).max().item() / 1e6
+        events = sorted(
+            profile.profiler.kineto_results.events(), key=lambda event: event.start_ns()
+        )
+        return (
+            torch.tensor([e.nbytes() for e in events if e.name() == "[memory]"])
+            .cumsum(0)
+            .max()
+            .item()
+            / 1e6
+        )
 
     recomputed, stored = held(True), held(False)
-    yield ["Peak MB, 30 stages at 128²: checkpointed / stored", recomputed, stored, recomputed / stored]
+    yield [
+        "Peak MB, 30 stages at 128²: checkpointed / stored",
+        recomputed,
+        stored,
+        recomputed / stored,
+    ]
 
 
 PARTS = {part.__name__: part for part in (solves, gradients, commands, large, activations)}

@@ -6,10 +6,22 @@ import torch
 
 from l0torch import Blur
 
-CLASSICAL = (
-    "EPIHT EPIHTLS PIHT PAIHT BCD PPALM MDAL MemoryGradient "
-    "ISTA FISTA ADMM SplitBregman IRLS NonlinearCG"
-).split()
+CLASSICAL = [
+    "EPIHT",
+    "EPIHTLS",
+    "PIHT",
+    "PAIHT",
+    "BCD",
+    "PPALM",
+    "MDAL",
+    "MemoryGradient",
+    "ISTA",
+    "FISTA",
+    "ADMM",
+    "SplitBregman",
+    "IRLS",
+    "NonlinearCG",
+]
 
 
 @cache

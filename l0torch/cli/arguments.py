@@ -49,7 +49,10 @@ class _Parser(argparse.ArgumentParser):
 
 def build_parser() -> argparse.ArgumentParser:
     # Abbreviated flags would stop working as soon as a later release adds a similar one.
-    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    style: dict[str, Any] = {
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
     parser = _Parser(
         prog="l0torch",
         description="Restore images by making their wavelet-frame coefficients sparse.",
@@ -59,15 +62,24 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"l0torch {__version__}")
     choices = parser.add_subparsers(dest="task", required=True, metavar="TASK")
     tasks = {
-        name: choices.add_parser(name, help=summary, description=summary, epilog=_examples(examples), **style)
+        name: choices.add_parser(
+            name, help=summary, description=summary, epilog=_examples(examples), **style
+        )
         for name, (summary, *examples) in _TASKS.items()
     }
     _add_operator_flags(tasks)
     for name in ("deblur", "denoise", "inpaint", "upscale", "ct"):
         _add_restoring_flags(tasks[name])
     _add_training_flags(tasks["train"])
-    tasks["demo"].add_argument("-o", "--output", type=Path, help="the picture (default: l0torch-demo.png, numbered if taken)")
-    tasks["demo"].add_argument("--overwrite", action="store_true", help="replace an existing output")
+    tasks["demo"].add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        help="the picture (default: l0torch-demo.png, numbered if taken)",
+    )
+    tasks["demo"].add_argument(
+        "--overwrite", action="store_true", help="replace an existing output"
+    )
     _add_method_flags(tasks["demo"])
     return parser
 
@@ -77,17 +89,34 @@ def _examples(lines: list[str]) -> str:
 
 
 def _add_operator_flags(tasks: dict[str, argparse.ArgumentParser]) -> None:
-    forms = "an image, .npy, text or MATLAB file, or gaussian:WIDTH, motion:LENGTH,ANGLE or disk:RADIUS"
+    forms = (
+        "an image, .npy, text or MATLAB file, or gaussian:WIDTH, motion:LENGTH,ANGLE or disk:RADIUS"
+    )
     for name, default in (("deblur", "an estimated Gaussian"), ("upscale", "bicubic")):
         add = tasks[name].add_argument
         add("--kernel", help=f"the blur: {forms} (default: {default})")
-        add("--kernel-index", type=int, metavar="N", help="which kernel of several in the file, from 0")
+        add(
+            "--kernel-index",
+            type=int,
+            metavar="N",
+            help="which kernel of several in the file, from 0",
+        )
         add("--boundary", choices=("open", "periodic"), default="open", help="default: open")
     add = tasks["upscale"].add_argument
     add("--factor", type=_count, default=2, help="default: 2")
-    add("--align", choices=("centre", "corner"), default="centre", help="a small pixel stands for its block's centre (default) or its first pixel")
+    add(
+        "--align",
+        choices=("centre", "corner"),
+        default="centre",
+        help="a small pixel stands for its block's centre (default) or its first pixel",
+    )
     add = tasks["inpaint"].add_argument
-    add("--mask", type=Path, required=True, help="a file that is white, or 1, where pixels are known")
+    add(
+        "--mask",
+        type=Path,
+        required=True,
+        help="a file that is white, or 1, where pixels are known",
+    )
     add("--mask-index", type=int, metavar="N", help="which mask of several in the file, from 0")
     add("--invert-mask", action="store_true", help="white marks the holes instead")
     add = tasks["ct"].add_argument
@@ -99,10 +128,24 @@ def _add_method_flags(task: argparse.ArgumentParser) -> None:
     add = task.add_argument
     add("--method", type=_method, default="epiht", help=f"{', '.join(METHODS)} (default: epiht)")
     add("--weights", type=Path, help="a model from 'l0torch train', in place of the shipped one")
-    add("--noise", type=_amount, help="its standard deviation with white at 1, as 0.01 or 3/255 (default: estimated)")
-    add("--strength", type=_amount, default=1.0, help="above 1 is smoother, below 1 keeps more detail")
+    add(
+        "--noise",
+        type=_amount,
+        help="its standard deviation with white at 1, as 0.01 or 3/255 (default: estimated)",
+    )
+    add(
+        "--strength",
+        type=_amount,
+        default=1.0,
+        help="above 1 is smoother, below 1 keeps more detail",
+    )
     add("--device", default="cpu", help="cpu (default), cuda or cuda:N")
-    add("--tile", type=int, metavar="SIDE", help="the side of tiles; 0 for none (default: automatic)")
+    add(
+        "--tile",
+        type=int,
+        metavar="SIDE",
+        help="the side of tiles; 0 for none (default: automatic)",
+    )
 
 
 def _add_restoring_flags(task: argparse.ArgumentParser) -> None:
@@ -113,7 +156,9 @@ def _add_restoring_flags(task: argparse.ArgumentParser) -> None:
     add("--format", metavar="SUFFIX", help="for a folder's outputs, as png (default: each input's)")
     existing = task.add_mutually_exclusive_group()
     existing.add_argument("--overwrite", action="store_true", help="replace existing outputs")
-    existing.add_argument("--skip-existing", action="store_true", help="leave them, to resume a run")
+    existing.add_argument(
+        "--skip-existing", action="store_true", help="leave them, to resume a run"
+    )
     add("--report", type=Path, help="draw before, after, kernel and convergence (a file or folder)")
     add("--reference", type=Path, help="the true image or a folder of them, for PSNR and SSIM")
     add("--json", action="store_true", help="print one JSON object for each file")
@@ -125,13 +170,35 @@ def _add_restoring_flags(task: argparse.ArgumentParser) -> None:
 def _add_training_flags(task: argparse.ArgumentParser) -> None:
     add = task.add_argument
     add("folder", type=Path, metavar="FOLDER", help="sharp, clean images of any size")
-    add("-o", "--output", type=Path, default=Path("model.safetensors"), help="default: %(default)s; checkpoints and logs go to OUTPUT.run/")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("model.safetensors"),
+        help="default: %(default)s; checkpoints and logs go to OUTPUT.run/",
+    )
     add("--overwrite", action="store_true", help="replace an existing model or checkpoint")
     add("--resume", action="store_true", help="go on from the checkpoint, up to --steps in all")
-    add("--weights", type=Path, help="start from this model, or from the shipped one with 'pretrained'")
-    add("--learn", default="thresholds,theta,momentum,filters,network", help="default: %(default)s; also tight_filters")
-    add("--frame", default="dct:6", help="dct:SIZE, or haar, linear or cubic:LEVELS (default: %(default)s)")
-    add("--tasks", default="deblur:7,denoise:3", help="how often each is drawn; also inpaint and upscale (default: %(default)s)")
+    add(
+        "--weights",
+        type=Path,
+        help="start from this model, or from the shipped one with 'pretrained'",
+    )
+    add(
+        "--learn",
+        default="thresholds,theta,momentum,filters,network",
+        help="default: %(default)s; also tight_filters",
+    )
+    add(
+        "--frame",
+        default="dct:6",
+        help="dct:SIZE, or haar, linear or cubic:LEVELS (default: %(default)s)",
+    )
+    add(
+        "--tasks",
+        default="deblur:7,denoise:3",
+        help="how often each is drawn; also inpaint and upscale (default: %(default)s)",
+    )
     for flag, default, meaning in (
         ("--steps", 10_000, "optimizer steps"),
         ("--stages", 8, "unrolled steps"),
@@ -145,7 +212,7 @@ def _add_training_flags(task: argparse.ArgumentParser) -> None:
         add(flag, type=_count, default=default, help=f"{meaning} (default: {default})")
     add("--stride", type=_count, help="between windows (default: 2 for an even DCT, otherwise 1)")
     add("--shared", action="store_true", help="one set of weights for all stages")
-    add("--learning-rate", type=_amount, default=6e-3, help="default: %(default)s")
+    add("--learning-rate", type=_amount, default=2.5e-3, help="default: %(default)s")
     add("--workers", type=int, default=0, help="processes that prepare batches (default: 0)")
     add("--seed", type=int, default=0, help="default: 0")
     add("--device", default="auto", help="cpu, cuda or auto (default)")

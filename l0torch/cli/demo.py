@@ -35,7 +35,12 @@ def execute(arguments: Namespace) -> int:
     for name, image in (("before", blurred), ("after", sharp)):
         say(f"PSNR {name}: {-10 * (image - truth).square().mean().log10():.2f} dB")
     gap = torch.ones(3, truth.shape[1], 8)
-    write_image(output, torch.cat([blurred, gap, sharp], 2).clamp(0, 1), depth=8, overwrite=arguments.overwrite)
+    write_image(
+        output,
+        torch.cat([blurred, gap, sharp], 2).clamp(0, 1),
+        depth=8,
+        overwrite=arguments.overwrite,
+    )
     say(f"Wrote {output}. Restoring took {seconds:.1f} s; only a first run has kernels to compile.")
     return 0
 

@@ -20,9 +20,13 @@ from l0torch.solvers.result import Result
 _REPORT_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
-def of_results(arguments: Namespace, pages: Sequence[Page], results: Sequence[Result]) -> dict[str, Any]:
+def of_results(
+    arguments: Namespace, pages: Sequence[Page], results: Sequence[Result]
+) -> dict[str, Any]:
     """For several pages: the median noise, the first page's blur and the most iterations."""
-    noises = [float(r.noise) / white_of(p.pixels.dtype) for p, r in zip(pages, results, strict=True)]
+    noises = [
+        float(r.noise) / white_of(p.pixels.dtype) for p, r in zip(pages, results, strict=True)
+    ]
     record = {
         "pages": len(pages),
         "noise": float(np.median(noises)),
@@ -42,7 +46,9 @@ def of_results(arguments: Namespace, pages: Sequence[Page], results: Sequence[Re
 
 def _gaussian_in_words(kernel: torch.Tensor) -> str:
     places = torch.cartesian_prod(*(torch.arange(n) - n // 2 for n in kernel.shape)).double()
-    narrow, wide = torch.linalg.eigvalsh(places.T * kernel.cpu().flatten() @ places).clamp(min=0).sqrt()
+    narrow, wide = (
+        torch.linalg.eigvalsh(places.T * kernel.cpu().flatten() @ places).clamp(min=0).sqrt()
+    )
     if wide < 0.05:
         return "none"
     return f"gaussian:{wide:.2f}" + (f" by {narrow:.2f}" if wide - narrow > 0.02 else "")
@@ -63,7 +69,9 @@ def scores(restored: Sequence[Page], truths: Sequence[Page]) -> dict[str, float 
         psnrs.append(10 * math.log10(peak**2 / error) if error else math.inf)
         fits = min(truth.shape[:2]) >= 11
         options = {"gaussian_weights": True, "use_sample_covariance": False, "channel_axis": -1}
-        ssims.append(structural_similarity(image, truth, data_range=peak, **options) if fits else math.nan)
+        ssims.append(
+            structural_similarity(image, truth, data_range=peak, **options) if fits else math.nan
+        )
     means = {"psnr": float(np.mean(psnrs)), "ssim": float(np.mean(ssims))}
     return {name: value if math.isfinite(value) else None for name, value in means.items()}
 
@@ -75,15 +83,24 @@ def summary(record: dict[str, Any]) -> str:
     parts = [f"noise {record['noise']:.3g} ({source[record['noise_estimated']]})"]
     if "blur" in record:
         parts.append(f"blur {record['blur']} ({source[record['blur_estimated']]})")
-    extras = {"missing": "{:.1%} filled in", "white": "white at {:.4g}", "psnr": "PSNR {:.2f} dB", "ssim": "SSIM {:.4f}"}
-    parts += [form.format(record[name]) for name, form in extras.items() if record.get(name) is not None]
+    extras = {
+        "missing": "{:.1%} filled in",
+        "white": "white at {:.4g}",
+        "psnr": "PSNR {:.2f} dB",
+        "ssim": "SSIM {:.4f}",
+    }
+    parts += [
+        form.format(record[name]) for name, form in extras.items() if record.get(name) is not None
+    ]
     parts += [f"{record['pages']} pages"] * (record["pages"] > 1)
     return f"{record['input']} -> {record['output']}: {', '.join(parts)}, {record['seconds']:.2f} s"
 
 
 def check_report_path(path: Path) -> None:
     if path.suffix.lower() not in _REPORT_SUFFIXES:
-        raise ValueError(f"A report's suffix must be one of {' '.join(_REPORT_SUFFIXES)}, unlike {path}.")
+        raise ValueError(
+            f"A report's suffix must be one of {' '.join(_REPORT_SUFFIXES)}, unlike {path}."
+        )
 
 
 def write_report(job: Job, page: Page, result: Result) -> None:
@@ -91,5 +108,7 @@ def write_report(job: Job, page: Page, result: Result) -> None:
 
     assert job.report is not None
     buffer = io.BytesIO()
-    plot_report(page.pixels, result, job.source.name).savefig(buffer, format=job.report.suffix[1:].lower())
+    plot_report(page.pixels, result, job.source.name).savefig(
+        buffer, format=job.report.suffix[1:].lower()
+    )
     write_atomically(job.report, buffer.getvalue(), overwrite=True)

@@ -27,7 +27,10 @@ def plan_jobs(arguments: Namespace) -> list[Job]:
             raise ValueError(f"Several inputs need a folder for -o, and {output} names a file.")
         found = [pair for path in inputs for pair in _sources(path, [output, report])]
         if arguments.format is not None:
-            found = [(source, name.with_suffix(f".{arguments.format.lstrip('.')}")) for source, name in found]
+            found = [
+                (source, name.with_suffix(f".{arguments.format.lstrip('.')}"))
+                for source, name in found
+            ]
         names = [(source, output / name, name) for source, name in found]
     if len(names) > 1 and report is not None and _names_file(report):
         raise ValueError(f"Several inputs need a folder for --report, and {report} names a file.")
@@ -46,7 +49,9 @@ def _sources(path: Path, written: list[Path | None]) -> list[tuple[Path, Path]]:
     """Files with their names relative to ``path``, without the outputs of an earlier run."""
     if not path.is_dir():
         return [(path, Path(path.name))]
-    inner = [w.resolve() for w in written if w is not None and path.resolve() in w.resolve().parents]
+    inner = [
+        w.resolve() for w in written if w is not None and path.resolve() in w.resolve().parents
+    ]
     files = [f for f in images_under(path) if not any(map(f.resolve().is_relative_to, inner))]
     if not files:
         raise ValueError(f"{path} holds no images outside the output folder.")
@@ -75,7 +80,9 @@ def _refuse_clashes(jobs: list[Job], also_read: list[Path]) -> None:
     def identity(path: Path) -> str:
         return str(path.resolve()).casefold()  # Some file systems ignore case.
 
-    needed = {path.resolve() for path in also_read} | {j.reference.resolve() for j in jobs if j.reference}
+    needed = {path.resolve() for path in also_read} | {
+        j.reference.resolve() for j in jobs if j.reference
+    }
     sources = {job.source.resolve() for job in jobs}
     writers: dict[str, Path] = {}
     for job in jobs:

@@ -65,12 +65,20 @@ class _Worker:
             figures.check_report_path(job.report)
         pages = read_pages(job.source)
         truths = None if job.reference is None else read_pages(job.reference)
-        limits.check_pixels(sum(p.pixels[..., 0].size if p.pixels.ndim == 3 else p.pixels.size for p in pages) * getattr(arguments, "factor", 1) ** 2)
+        limits.check_pixels(
+            sum(p.pixels[..., 0].size if p.pixels.ndim == 3 else p.pixels.size for p in pages)
+            * getattr(arguments, "factor", 1) ** 2
+        )
         if arguments.task != "ct":
             check_holds(job.output, pages)
         label = "pages" if self.progress and len(pages) > 1 else None
-        restored, results = zip(*(self._restore(page) for page in with_progress(pages, label)), strict=True)
-        record = {"status": "restored", "method": "unrolled" if arguments.weights else arguments.method}
+        restored, results = zip(
+            *(self._restore(page) for page in with_progress(pages, label)), strict=True
+        )
+        record = {
+            "status": "restored",
+            "method": "unrolled" if arguments.weights else arguments.method,
+        }
         record |= figures.of_results(arguments, pages, results)
         record |= {} if truths is None else figures.scores(restored, truths)
         if arguments.task == "ct" and format_for(job.output) not in ("TIFF", "NPY"):
@@ -88,7 +96,9 @@ class _Worker:
         pixels = pixels.astype(np.uint8) * 255 if pixels.dtype == np.bool_ else pixels
         white = white_of(pixels.dtype)
         if noise is not None and noise >= 1 and white > 1:
-            raise ValueError(f"--noise has white at 1; for {noise:g} grey levels write {noise:g}/{white:g}.")
+            raise ValueError(
+                f"--noise has white at 1; for {noise:g} grey levels write {noise:g}/{white:g}."
+            )
         layout, batch = Layout.of(pixels)
         operator = self.operator_for(pixels.shape[:2])
         result = self.solver.solve(
@@ -105,7 +115,11 @@ class _Worker:
 def _windowed(slices: tuple[Page, ...], sinograms: list[Page]) -> tuple[tuple[Page, ...], float]:
     """Attenuation has no white of its own: for an integer format it is 1 if that fits the slice."""
     highest = max(float(page.pixels.max()) for page in slices)
-    white = 1.0 if (0.5 < highest < 1.2 and sinograms[0].pixels.dtype.kind == "f") or highest <= 0 else highest
+    white = (
+        1.0
+        if (0.5 < highest < 1.2 and sinograms[0].pixels.dtype.kind == "f") or highest <= 0
+        else highest
+    )
     return tuple(Page((page.pixels / white).clip(0, 1)) for page in slices), white
 
 

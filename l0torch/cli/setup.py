@@ -36,7 +36,9 @@ def device_for(name: str) -> torch.device:
         device = torch.device(f"cuda:{os.environ['LOCAL_RANK']}" if is_shared_out else name)
         torch.zeros(1, device=device).cpu()
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(f"PyTorch cannot use the device {name!r} here; try --device cpu.") from error
+        raise ValueError(
+            f"PyTorch cannot use the device {name!r} here; try --device cpu."
+        ) from error
     return device
 
 
@@ -62,7 +64,9 @@ def operators_for(arguments: Namespace) -> OperatorFor:
         operator = Mask(read_mask(arguments.mask, arguments.mask_index) != arguments.invert_mask)
     elif arguments.task == "upscale":
         centred = arguments.align == "centre"
-        operator = Downsample(arguments.factor, _kernel(arguments), arguments.boundary, centred=centred)
+        operator = Downsample(
+            arguments.factor, _kernel(arguments), arguments.boundary, centred=centred
+        )
     elif arguments.task == "deblur":
         kernel = _kernel(arguments)
         if kernel is None and arguments.boundary == "periodic":
@@ -111,7 +115,9 @@ def _scanners(angles: str | None, size: int | None) -> OperatorFor:
             spread = [start + (stop - start) * view / views for view in range(views)]
             fitting = max((n for n in range(detectors) if detectors_for(n) <= detectors), default=1)
             made.clear()  # Each holds its matrix.
-            made[shape] = Radon(size or max(fitting, 1), listed if listed and not is_count else spread, detectors)
+            made[shape] = Radon(
+                size or max(fitting, 1), listed if listed and not is_count else spread, detectors
+            )
         return made[shape]
 
     return scanner

@@ -59,7 +59,9 @@ def _protect(arguments: Namespace, checkpoint: Path) -> None:
         return
     for path in (arguments.output, checkpoint):
         if path.exists():
-            raise FileExistsError(f"{path} exists; add --resume to go on, or --overwrite to start again.")
+            raise FileExistsError(
+                f"{path} exists; add --resume to go on, or --overwrite to start again."
+            )
 
 
 def _network(arguments: Namespace) -> UnrolledEPIHT:

@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from l0torch.batch import ratio
-from l0torch.operators.blur import Blur, unchecked_blur
+from l0torch.operators.blur import Blur
 from l0torch.operators.kernels import gaussian_from_covariance
 
 KERNEL_SIDE = 33
@@ -24,10 +24,11 @@ _WINDOW, _MOST_WINDOWS = 128, 6
 _SECTORS, _RINGS, _LOWEST, _HIGHEST = 8, 32, 0.02, 0.5
 
 # Fitted on training photographs.
-_SLOPE, _SLOPE_SPREAD = 2.4, 0.15
-_MISFIT = 0.3
+_SLOPE, _SLOPE_SPREAD = 2.3, 0.5
+_MISFIT = 0.15
 _ROUNDNESS = 0.1
 _NATIVE_VARIANCE = 0.15
+_CAUTION = 0.93  # Too wide a kernel rings; too narrow a one only leaves some blur.
 _SHARP_BELOW, _BLURRED_ABOVE = 0.7, 0.85
 
 
@@ -36,7 +37,7 @@ def gaussian_blur_of(y: Tensor, noise: Tensor) -> Blur:
     """One kernel for each image of a batch; it is an impulse where the image looks sharp."""
     rows, columns = (min(KERNEL_SIDE, n - 1 + n % 2) for n in y.shape[-2:])
     kernels = gaussian_from_covariance(blur_covariance(y, noise), (rows, columns))
-    return unchecked_blur(kernels[0] if len(y) == 1 else kernels[:, None], "open")
+    return Blur(kernels[0] if len(y) == 1 else kernels[:, None], check=False)
 
 
 def blur_covariance(y: Tensor, noise: Tensor) -> Tensor:
@@ -52,7 +53,9 @@ def blur_covariance(y: Tensor, noise: Tensor) -> Tensor:
     variances, axes = torch.linalg.eigh(mean[:, None, None] * eye + ellipse)
     widest = variances[:, 1:].clamp(min=0).sqrt()
     trust = ((widest - _SHARP_BELOW) / (_BLURRED_ABOVE - _SHARP_BELOW)).clamp(0, 1)
-    variances = (trust * (variances - _NATIVE_VARIANCE)).clamp(1e-3, (KERNEL_SIDE / 5) ** 2)
+    variances = (_CAUTION * trust * (variances - _NATIVE_VARIANCE)).clamp(
+        1e-3, (KERNEL_SIDE / 5) ** 2
+    )
     covariance: Tensor = axes * variances[:, None] @ axes.mT
     return covariance
 
@@ -84,7 +87,13 @@ def _binned(grey: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     inside = ((ring >= 0) & (ring < _RINGS)).to(grey.dtype)[:, None]
     quadratics = -4 * math.pi**2 * torch.stack([fy**2 + fx**2, fy**2 - fx**2, 2 * fy * fx], 1)
     directions = F.one_hot(sector, _SECTORS).to(grey.dtype)
-    columns = [inside, quadratics, -radius.log()[:, None], directions, (power.flatten(1).T + 1e-20).log()]
+    columns = [
+        inside,
+        quadratics,
+        -radius.log()[:, None],
+        directions,
+        (power.flatten(1).T + 1e-20).log(),
+    ]
     values = torch.cat(columns, 1) * inside
     sums = values.new_zeros(_RINGS * _SECTORS, values.shape[1]).index_add(0, bins, values)
     means = ratio(sums[:, 1:], sums[:, :1])

@@ -54,7 +54,9 @@ def _in_flat_patches(y: Tensor) -> Tensor:
     if height * width < 8:
         return y.new_zeros(len(y))
     stride = max(1, math.ceil(math.sqrt(math.prod(y.shape[1:]) / _MOST_PATCHES)))
-    patches = y.unfold(2, height, stride).unfold(3, width, stride).reshape(len(y), -1, height * width)
+    patches = (
+        y.unfold(2, height, stride).unfold(3, width, stride).reshape(len(y), -1, height * width)
+    )
     spectra = (patches - patches[..., :1]) @ _cosines(height, width).to(y).T
     low, high = spectra.tensor_split([max(2, height * width // 4 - 2)], -1)
     chosen = _flattest(low.square().sum(-1), _clipped(patches, y)).to(y.dtype)

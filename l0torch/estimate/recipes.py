@@ -40,12 +40,19 @@ class Phase:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Phase:
-        return cls(frame_from_json(fields["frame"]), fields["rule"], fields["steps"], fields["table"])
+        return cls(
+            frame_from_json(fields["frame"]), fields["rule"], fields["steps"], fields["table"]
+        )
 
     def to_json(self) -> dict[str, Any]:
         rows = self.table.tolist() if isinstance(self.table, Tensor) else self.table
         table = [[round(value, 3) for value in row] for row in rows]
-        return {"frame": frame_to_json(self.frame), "rule": self.rule, "steps": self.steps, "table": table}
+        return {
+            "frame": frame_to_json(self.frame),
+            "rule": self.rule,
+            "steps": self.steps,
+            "table": table,
+        }
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,11 @@ def one_per_image(values: PerImage, like: Tensor, name: str) -> Tensor:
 
 def _sample(batch: Tensor, operator: LinearOperator) -> tuple[Tensor, LinearOperator]:
     """A mosaic of squares from all over a large image, with the operator for it."""
-    if batch.ndim != 4 or max(batch.shape[-2:]) <= _BANDS * _BAND or operator.reach > _BANDS * _BAND:
+    if (
+        batch.ndim != 4
+        or max(batch.shape[-2:]) <= _BANDS * _BAND
+        or operator.reach > _BANDS * _BAND
+    ):
         return batch, operator
     rows, columns = (_bands(length, batch.device) for length in batch.shape[-2:])
     part = operator.window(rows, columns)

@@ -32,7 +32,17 @@ _SIGNATURES = {
     "WEBP": (b"RIFF",),
     "NPY": (b"\x93NUMPY",),
 }
-_DECODER_ERRORS = (OSError, SyntaxError, EOFError, RuntimeError, LookupError, TypeError, ArithmeticError, struct.error, zlib.error)
+_DECODER_ERRORS = (
+    OSError,
+    SyntaxError,
+    EOFError,
+    RuntimeError,
+    LookupError,
+    TypeError,
+    ArithmeticError,
+    struct.error,
+    zlib.error,
+)
 _MOST_CHANNELS_LAST = 4
 
 
@@ -71,7 +81,9 @@ def images_under(folder: Path) -> list[Path]:
 def read_pages(path: Path, check: SizeCheck = check_pixel_count) -> list[Page]:
     kind = format_of(path)
     if kind is None:
-        raise ValueError(f"{path} is not a PNG, JPEG, TIFF, BMP, WebP or .npy file; convert it to one.")
+        raise ValueError(
+            f"{path} is not a PNG, JPEG, TIFF, BMP, WebP or .npy file; convert it to one."
+        )
     try:
         if kind == "NPY":
             return _array_pages(path, check)
@@ -83,7 +95,9 @@ def read_pages(path: Path, check: SizeCheck = check_pixel_count) -> list[Page]:
     except (*_DECODER_ERRORS, ValueError) as error:
         if "limit of" in str(error) or "not supported" in str(error):
             raise ValueError(f"{path}: {error}") from error
-        raise ValueError(f"{path} is truncated or damaged ({error}); copy or export it again.") from error
+        raise ValueError(
+            f"{path} is truncated or damaged ({error}); copy or export it again."
+        ) from error
 
 
 def _array_pages(path: Path, check: SizeCheck) -> list[Page]:
@@ -96,7 +110,9 @@ def _array_pages(path: Path, check: SizeCheck) -> list[Page]:
         raise ValueError(f"{dtype} arrays of shape {shape} are not supported; save real (H, W, C).")
     has_channels = len(shape) > 2 and shape[-1] <= _MOST_CHANNELS_LAST
     check(shape[:-1] if has_channels else shape)
-    array = np.atleast_2d(np.load(path, allow_pickle=False)).astype(dtype.newbyteorder("="), copy=False)
+    array = np.atleast_2d(np.load(path, allow_pickle=False)).astype(
+        dtype.newbyteorder("="), copy=False
+    )
     return [Page(pixels) for pixels in ([array] if array.ndim == 2 + has_channels else array)]
 
 
@@ -105,10 +121,13 @@ def check_holds(path: Path, pages: list[Page]) -> None:
     kind, first = format_for(path), pages[0]
     lacks = None
     if kind == "NPY":
-        lacks = "pages of different sizes" if len({p.with_alpha().shape for p in pages}) > 1 else None
+        lacks = (
+            "pages of different sizes" if len({p.with_alpha().shape for p in pages}) > 1 else None
+        )
     elif kind != "TIFF":
         is_animation = kind in ("PNG", "WEBP") and all(
-            p.pixels.dtype == np.uint8 and p.with_alpha().shape == first.with_alpha().shape for p in pages
+            p.pixels.dtype == np.uint8 and p.with_alpha().shape == first.with_alpha().shape
+            for p in pages
         )
         if len(pages) > 1 and not (is_animation and all(p.duration is not None for p in pages)):
             lacks = f"{len(pages)} pages"

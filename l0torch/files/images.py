@@ -15,7 +15,9 @@ from l0torch.layout import Layout, require_finite
 _DEPTHS = {8: np.uint8, 16: np.uint16, 32: np.float32}
 
 
-def read_image(path: str | PathLike[str], *, page: int | None = None, alpha: bool = False) -> Tensor:
+def read_image(
+    path: str | PathLike[str], *, page: int | None = None, alpha: bool = False
+) -> Tensor:
     """A float ``(C, H, W)`` tensor, upright, with integer formats scaled to [0, 1].
 
     A file of several pages gives ``(pages, C, H, W)``, or the one that ``page`` picks, counted

@@ -18,7 +18,9 @@ _MOST_LISTED = 12
 _MOST_BYTES_PER_NUMBER = 128
 
 
-def read_kernel(path: str | PathLike[str], index: int | None = None, *, normalise: bool = True) -> Tensor:
+def read_kernel(
+    path: str | PathLike[str], index: int | None = None, *, normalise: bool = True
+) -> Tensor:
     """A float kernel ``(h, w)``, scaled to sum 1 unless ``normalise`` is off.
 
     ``index`` picks among the several kernels of a MATLAB file or a stack, counted from 0.
@@ -43,7 +45,10 @@ def read_table(path: Path, index: int | None, check: SizeCheck = check_pixel_cou
     if not tables:
         raise ValueError(f"{path} holds no 2-D array of real numbers.")
     if (index is None and len(tables) > 1) or not 0 <= (index or 0) < len(tables):
-        shown = (f"{i}: {name} {t.shape[0]}×{t.shape[1]}" for i, (name, t) in enumerate(tables[:_MOST_LISTED]))
+        shown = (
+            f"{i}: {name} {t.shape[0]}×{t.shape[1]}"
+            for i, (name, t) in enumerate(tables[:_MOST_LISTED])
+        )
         raise ValueError(
             f"{path} holds {len(tables)} arrays ({', '.join(shown)}). Which one? "
             "Give its number as --kernel-index, --mask-index or index=."

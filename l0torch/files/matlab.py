@@ -28,7 +28,9 @@ def read_arrays(path: Path, check: SizeCheck) -> list[tuple[str, Pixels]]:
             if kind not in ("cell", "struct", "char"):
                 check(shape)
         variables = scipy.io.loadmat(path).items()
-        return [pair for name, v in variables if name[:2] != "__" for pair in _in_version_5(v, name)]
+        return [
+            pair for name, v in variables if name[:2] != "__" for pair in _in_version_5(v, name)
+        ]
     except (OSError, LookupError, TypeError, zlib.error, scipy.io.matlab.MatReadError) as error:
         raise ValueError(f"{path} is a truncated or damaged MATLAB file ({error}).") from error
 

@@ -59,7 +59,8 @@ class Page:
             pixels=pixels,
             alpha=None if self.alpha is None else self.alpha.repeat(factor, 0).repeat(factor, 1),
             dpi=self.dpi and (self.dpi[0] * factor, self.dpi[1] * factor),
-            resolution=self.resolution and (self.resolution[0] * factor, self.resolution[1] * factor, self.resolution[2]),
+            resolution=self.resolution
+            and (self.resolution[0] * factor, self.resolution[1] * factor, self.resolution[2]),
             description=None if self.describes_shape() else self.description,
         )
 
@@ -102,9 +103,13 @@ def upright(page: Page, orientation: int) -> Page:
         rows, columns = orientation in (3, 4, 7, 8), orientation in (2, 3, 6, 7)
         return np.ascontiguousarray(pixels[:: -1 if rows else 1, :: -1 if columns else 1])
 
-    page = replace(page, pixels=turned(page.pixels), alpha=None if page.alpha is None else turned(page.alpha))
+    page = replace(
+        page, pixels=turned(page.pixels), alpha=None if page.alpha is None else turned(page.alpha)
+    )
     if orientation > 4 and page.dpi is not None:
         page = replace(page, dpi=page.dpi[::-1])
     if orientation > 4 and page.resolution is not None:
-        page = replace(page, resolution=(page.resolution[1], page.resolution[0], page.resolution[2]))
+        page = replace(
+            page, resolution=(page.resolution[1], page.resolution[0], page.resolution[2])
+        )
     return page

@@ -77,7 +77,9 @@ def cmyk_to_rgb(inks: Pixels, profile: bytes | None) -> Pixels:
 
         image = Image.frombytes("CMYK", inks.shape[1::-1], inks.tobytes())
         srgb = ImageCms.createProfile("sRGB")
-        return np.asarray(ImageCms.profileToProfile(image, io.BytesIO(profile), srgb, outputMode="RGB"))
+        return np.asarray(
+            ImageCms.profileToProfile(image, io.BytesIO(profile), srgb, outputMode="RGB")
+        )
     white = np.iinfo(inks.dtype).max if inks.dtype.kind == "u" else 1
     light = (white - inks[..., :3]) * ((white - inks[..., 3:]) / np.float32(white))
     return (light.round() if inks.dtype.kind == "u" else light).astype(inks.dtype)
@@ -99,7 +101,11 @@ def encode(pages: list[Page], kind: str) -> bytes:
     if kind == "WEBP" and head.mode in ("L", "LA"):
         options.pop("icc_profile", None)  # WebP has only colour, which a grey profile does not fit.
     if rest:
-        options |= {"save_all": True, "append_images": rest, "duration": [p.duration for p in pages]}
+        options |= {
+            "save_all": True,
+            "append_images": rest,
+            "duration": [p.duration for p in pages],
+        }
     return _saved(head, kind, **options)
 
 

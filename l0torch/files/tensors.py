@@ -48,7 +48,9 @@ def _encode(value: Any, tensors: dict[str, Tensor], name: str) -> Any:
         return {"$parameter" if isinstance(value, nn.Parameter) else "$tensor": name}
     if isinstance(value, dict):
         items = {k: _encode(v, tensors, f"{name}/{k}".lstrip("/")) for k, v in value.items()}
-        return items if all(isinstance(key, str) for key in items) else {"$pairs": list(items.items())}
+        return (
+            items if all(isinstance(key, str) for key in items) else {"$pairs": list(items.items())}
+        )
     if isinstance(value, list | tuple):
         entries = [_encode(v, tensors, f"{name}/{i}") for i, v in enumerate(value)]
         return entries if isinstance(value, list) else {"$tuple": entries}

@@ -11,26 +11,37 @@ import numpy as np
 from l0torch.files.page import Pixels
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf)", re.IGNORECASE)
-_HAS_WORD = re.compile(r"(?<![\d.])[^\W\d]{2,}(?<!nan)(?<!inf)", re.IGNORECASE)
+# A spreadsheet's error, such as #DIV/0!, starts no comment.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|##+[,;\t])|//|(?:^|\s)%")
+_MAY_HAVE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_ANY_SEPARATOR = re.compile(r"""[\s;,|"'\[\]]+""")
+_FILLER = " \t;,|\"'[]`"
 
 
 def read_numbers(path: Path) -> Pixels:
     """Titles above the table, comments and empty rows or columns around it are passed over."""
-    lines = [(number, _without_comment(line)) for number, line in enumerate(_decoded(path).splitlines(), 1)]
-    lines = [(number, line) for number, line in lines if line.strip(" \t;,|\"'[]")]
-    while lines and _is_title(lines[0][1]):
+    uncommented = (_COMMENT.split(line)[0] for line in _decoded(path).splitlines())
+    lines = [(number, line) for number, line in enumerate(uncommented, 1) if line.strip(_FILLER)]
+    while lines and _is_title(lines[0][1], lines[-1][1]):
         lines.pop(0)
     if not lines:
         raise ValueError(f"{path} holds no table of numbers.")
-    if len(lines) == 1 and lines[0][1].lstrip().startswith("["):  # One line, as in [1 2; 3 4].
+    if len(lines) == 1 and lines[0][1].lstrip().startswith("["):  # As in [1 2; 3 4].
         lines = [(lines[0][0], row) for row in re.split(r";|\]\s*,?\s*\[", lines[0][1])]
-    texts = [line.translate(str.maketrans("[]", "  ")) for _, line in lines]
-    rows = _without_frame(_split(texts, path))
-    numbers = [number for number, _ in lines][len(lines) - len(rows) :]
-    for number, row in zip(numbers, rows, strict=True):
+    rows = _without_frame(_cells([re.sub(r"[\[\]]", " ", line) for _, line in lines], path))
+    table = []
+    for (number, _), row in zip(lines[-len(rows) :], rows, strict=True):
+        place = f"{path}, line {number}"
+        table.append([_value(cell, place) for cell in row])
         if len(row) != len(rows[0]):
-            raise ValueError(f"{path}, line {number}: {len(row)} numbers where the first row has {len(rows[0])}.")
-    return np.array([[_value(cell, path, n) for cell in row] for n, row in zip(numbers, rows, strict=True)])
+            raise ValueError(f"{place}: {len(row)} numbers where the first row has {len(rows[0])}.")
+    marked = [cell for row in rows for cell in row if re.search("[.,]", cell)]
+    if 0 < len(marked) < np.size(table) and all(map(_MAY_HAVE_THOUSANDS.fullmatch, marked)):
+        raise ValueError(
+            f"{path}: among whole numbers, {marked[0]} could be thousands or a fraction; "
+            "remove thousands separators, or write a fourth decimal."
+        )
+    return np.array(table)
 
 
 def _decoded(path: Path) -> str:
@@ -51,55 +62,62 @@ def _decoded(path: Path) -> str:
     return re.sub("[\ufeff\u200b\x1a]", "", text)
 
 
-def _without_comment(line: str) -> str:
-    return re.split(r"#|//|(?:^|\s)%", line)[0]
+def _is_title(line: str, last_row: str) -> bool:
+    """A row with one mistyped number is no title: it must be reported, not dropped."""
+    cells, model = ([c for c in _ANY_SEPARATOR.split(text) if c] for text in (line, last_row))
+    others = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
+    if not any(re.search(r"[^\W\d]", cell) or not re.search(r"\d", cell) for cell in others):
+        return False
+    has_word = any(re.search(r"[^\W\d]{3}", cell) for cell in others)
+    numbers = len(cells) - len(others)
+    is_like_a_row = numbers > len(others) or (len(others) == 1 and len(cells) == len(model))
+    return numbers == 0 or (has_word and not is_like_a_row)
 
 
-def _is_title(line: str) -> bool:
-    """A line with a typing error among its numbers is not: it must be reported, not dropped."""
-    cells = [cell for cell in re.split(r"""[\s;,|"'\[\]]+""", line) if cell]
-    numeric = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-    begins_with_word = bool(re.match(r"[^\W\d]", cells[0])) and not _NUMBER.fullmatch(cells[0])
-    return numeric == 0 or (begins_with_word and (2 * numeric <= len(cells) or not re.search("[;,\t]", line) and bool(_HAS_WORD.match(cells[0]))))
-
-
-def _split(lines: list[str], path: Path) -> list[list[str]]:
-    """Cells. A comma is a decimal mark where anything else separates them."""
-    inner = [line.strip().rstrip(";") for line in lines]
-    delimiter = next((mark for mark in ";|\t" if any(mark in line for line in inner)), None)
-    words = [word for line in inner for word in line.split()]
-    commas_are_decimal = all(re.fullmatch(r"[^,.]+(,[^,.]+)?", word) for word in words)
-    if delimiter == "\t" and any(re.search(r",\s|\s,", line) for line in inner):
-        delimiter = ","
-    if delimiter is None and any("," in word for word in words):
-        if not commas_are_decimal or any('"' in word for word in words):
-            delimiter = ","
-        elif len(words) == len(lines):
-            if all(word.startswith("0") for word in words):
-                raise ValueError(
-                    f"{path}: {words[0]} could be one number or two; use decimal points, or semicolons between columns."
-                )
-            delimiter = ","
+def _cells(lines: list[str], path: Path) -> list[list[str]]:
+    trimmed = [line.strip().rstrip(";") for line in lines]
+    delimiter = _delimiter(trimmed, path)
     if delimiter is None:
-        return [line.split() for line in inner]
-    lines = inner if delimiter == "," else lines
-    return [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
+        return [line.split() for line in trimmed]
+    rows = csv.reader(
+        trimmed if delimiter == "," else lines, delimiter=delimiter, skipinitialspace=True
+    )
+    return [[cell.strip() for cell in row] for row in rows]
+
+
+def _delimiter(lines: list[str], path: Path) -> str | None:
+    """None stands for spaces. A comma is a decimal mark where anything else separates cells."""
+    text = "\n".join(lines)
+    if mark := re.search("[;|]", text):
+        return mark[0]
+    words = text.split()
+    could_be_decimal = all(re.fullmatch(r"""[^,.]+(,[^,."']+["']?)?""", word) for word in words)
+    if "," not in text or (could_be_decimal and len(words) > len(lines)):
+        only_tabs = all(len(cell.split()) <= 1 for line in lines for cell in line.split("\t"))
+        return "\t" if only_tabs and "\t\t" not in text else None
+    if could_be_decimal and all(word.startswith("0") for word in words):
+        raise ValueError(
+            f"{path}: {words[0]} could be one number or two; "
+            "use decimal points, or semicolons between columns."
+        )
+    return ","
 
 
 def _without_frame(rows: list[list[str]]) -> list[list[str]]:
     """Drop empty columns at the sides, and the counted labels that pandas adds."""
-    rows = [row[: max(i for i, cell in enumerate(row) if cell) + 1] for row in rows]
-    while not any(row[0] for row in rows):
+    rows = [row[: max((i for i, cell in enumerate(row) if cell), default=0) + 1] for row in rows]
+    while all(len(row) > 1 and not row[0] for row in rows):
         rows = [row[1:] for row in rows]
     head, *body = rows
     if body and head == ["", *map(str, range(len(head) - 1))]:
         return [row[1:] for row in body]
     has_fractions = any(re.search("[.,]", cell) for row in body for cell in row)
-    return body if has_fractions and len(head) > 1 and head == [*map(str, range(len(head)))] else rows
+    is_counted = len(head) > 2 and head == [*map(str, range(len(head)))]
+    return body if has_fractions and is_counted else rows
 
 
-def _value(cell: str, path: Path, line: int) -> float:
+def _value(cell: str, place: str) -> float:
     text = cell.strip("\"' ").replace(",", ".")
     if not _NUMBER.fullmatch(text):
-        raise ValueError(f"{path}, line {line}: {cell!r} is not a number; write plain ones, as 0.25 or 2.5e-1.")
+        raise ValueError(f"{place}: {cell!r} is not a number; write plain ones, as 0.25 or 2.5e-1.")
     return float(text.lower().replace("d", "e"))

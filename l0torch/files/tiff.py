@@ -28,7 +28,9 @@ def read(path: Path, check: SizeCheck) -> list[Page]:
         is_packed = len(stored) == 1 and tiff.series[0].size > first.size
         samples = [tiff.series[0].size] if is_packed else [page.size for page in stored]
         largest = max(((page.imagelength, page.imagewidth) for page in stored), key=math.prod)
-        check((math.ceil(sum(samples) / min(first.samplesperpixel, 4) / math.prod(largest)), *largest))
+        check(
+            (math.ceil(sum(samples) / min(first.samplesperpixel, 4) / math.prod(largest)), *largest)
+        )
         blocks = [tiff.series[0].asarray()] if is_packed else [page.asarray() for page in stored]
         return [
             _page(plane, page)
@@ -70,7 +72,9 @@ def _page(samples: Pixels, page: Any) -> Page:
     is_jpeg_colour = photometric == PHOTOMETRIC.YCBCR and page.compression in (6, 7)
     if photometric != PHOTOMETRIC.PALETTE and page.bitspersample in range(1, 8):
         samples = (samples * (255 / (2**page.bitspersample - 1))).round().astype(np.uint8)
-    colours = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.SEPARATED: 4}.get(photometric, 1)
+    colours = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.SEPARATED: 4}.get(
+        photometric, 1
+    )
     pixels, extra = samples[..., :colours], samples[..., colours:]
     if photometric == PHOTOMETRIC.PALETTE:
         pixels = np.asarray(page.colormap).T[pixels[..., 0].astype(np.intp)]
@@ -78,10 +82,16 @@ def _page(samples: Pixels, page: Any) -> Page:
     elif photometric == PHOTOMETRIC.SEPARATED:
         pixels, profile = cmyk_to_rgb(pixels, profile), None
     elif photometric == PHOTOMETRIC.MINISWHITE:
-        white = 2**page.bitspersample - 1 if page.bitspersample in range(9, 16) else white_of(pixels.dtype)
+        white = (
+            2**page.bitspersample - 1
+            if page.bitspersample in range(9, 16)
+            else white_of(pixels.dtype)
+        )
         pixels = pixels.dtype.type(white) - pixels
     elif photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB) and not is_jpeg_colour:
-        raise ValueError(f"TIFF colour space {getattr(photometric, 'name', photometric)} is not supported; convert it to RGB.")
+        raise ValueError(
+            f"TIFF colour space {getattr(photometric, 'name', photometric)} is not supported; convert it to RGB."
+        )
     alpha = None
     if extra.shape[2] == 1:
         alpha = converted(extra[..., 0], pixels.dtype)
@@ -94,7 +104,9 @@ def _page(samples: Pixels, page: Any) -> Page:
         alpha,
         premultiplied=EXTRASAMPLE.ASSOCALPHA in page.extrasamples,
         profile=profile,
-        dpi=None if per_inch is None else (page.resolution[0] * per_inch, page.resolution[1] * per_inch),
+        dpi=None
+        if per_inch is None
+        else (page.resolution[0] * per_inch, page.resolution[1] * per_inch),
         description=_lasting_description(page),
         resolution=(*page.resolution, int(page.resolutionunit)) if has_resolution else None,
     )
@@ -103,7 +115,10 @@ def _page(samples: Pixels, page: Any) -> Page:
 
 def _lasting_description(page: Any) -> str | None:
     """Text that describes the layout of samples is dropped if we store them another way."""
-    is_plain = page.shaped[:2] == (1, 1) and page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
+    is_plain = page.shaped[:2] == (1, 1) and page.photometric in (
+        PHOTOMETRIC.MINISBLACK,
+        PHOTOMETRIC.RGB,
+    )
     is_plain &= page.tags.valueof("Orientation", 1) == 1
     return (page.description or None) if is_plain or not page.is_shaped else None
 
@@ -115,7 +130,9 @@ def encode(pages: list[Page]) -> bytes:
         for page in pages:
             pixels = page.with_alpha()
             channels = math.prod(page.pixels.shape[2:])
-            alpha = [] if page.alpha is None else ["assocalpha" if page.premultiplied else "unassalpha"]
+            alpha = (
+                [] if page.alpha is None else ["assocalpha" if page.premultiplied else "unassalpha"]
+            )
             stored = page.resolution or (page.dpi and (*page.dpi, RESUNIT.INCH))
             tiff.write(
                 pixels,

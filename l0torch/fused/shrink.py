@@ -18,7 +18,11 @@ RULES = {
 
 
 def removed_part(
-    images: Tensor, filters: tuple[tuple[float, ...], ...], levels: int, thresholds: Tensor, rule: str
+    images: Tensor,
+    filters: tuple[tuple[float, ...], ...],
+    levels: int,
+    thresholds: Tensor,
+    rule: str,
 ) -> tuple[Tensor, Tensor]:
     """Return Wᵀ(c − prox(c)) for c = W·images, and each image's Σ penalty + ½‖c − prox(c)‖².
 
@@ -52,6 +56,8 @@ def removed_part(
                 rows.remove_in_strips(*arrays, bank, taps, offsets[level], RULES[rule], strips)
             else:
                 for one_plane in zip(*arrays, strict=True):
-                    rows.remove_strip(*one_plane, bank, taps, offsets[level], RULES[rule], 0, height)
+                    rows.remove_strip(
+                        *one_plane, bank, taps, offsets[level], RULES[rule], 0, height
+                    )
     cost = costs.reshape(len(images), -1).sum(1)
     return torch.from_numpy(removed).view(images.shape), torch.from_numpy(cost)

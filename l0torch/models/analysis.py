@@ -66,7 +66,7 @@ class AnalysisModel:
         anchor = self.frame.adjoint(coefficients)
         if self.frame.tight:
             fidelity = fidelity_for(self.canvas, per_image(weight, self.canvas.data))
-            return fidelity.prox(anchor, target)
+            return fidelity.descend(fidelity.fit(anchor, target), anchor, anchor, weight)
         near, weight = self._inverse.adjoint(coefficients), per_image(weight, anchor)
         operator, frame = self.canvas.operator, self.frame
         return near - conjugate_gradients(

@@ -34,8 +34,6 @@ class Point:
 class BalancedModel:
     """The general form, which stores its coefficients. ``lipschitz`` is that of ∇G."""
 
-    stores_coefficients = True
-
     def __init__(
         self,
         fidelity: Fidelity,
@@ -60,7 +58,6 @@ class BalancedModel:
         previous: Point,
         weight: Tensor,
         on_support: bool = False,
-        refill: Tensor | None = None,
     ) -> Point:
         """current + weight·(current − previous), with the unmeasured data refilled."""
         x = extrapolate(current.x, previous.x, weight)
@@ -74,14 +71,16 @@ class BalancedModel:
             frameless = current.image is current.x
             image = x if frameless else extrapolate(current.image, previous.image, weight)
             fit = current.fit.extrapolated(previous.fit, weight)
-        return self._point(x, image, self.fidelity.refilled(fit, refill))
+        return self._point(x, image, self.fidelity.refilled(fit))
 
     def gradient(self, point: Point) -> Tensor:
         """∇G = W[AᵀD(Au − f) − κu] + (κ + t)x, with u = Wᵀx."""
         pull = self.fidelity.gradient(point.fit)
         if self.frame.redundant:
             pull = pull - per_image(self.kappa, pull) * point.image
-        return torch.addcmul(self.frame.forward(pull), per_image(self.kappa + self.t, point.x), point.x)
+        return torch.addcmul(
+            self.frame.forward(pull), per_image(self.kappa + self.t, point.x), point.x
+        )
 
     def proximal_step(self, point: Point, tau: Tensor, gradient: Tensor | None = None) -> Point:
         """The minimiser of the surrogate S_τ(·, point)."""
@@ -93,14 +92,18 @@ class BalancedModel:
     @torch.no_grad()
     def relative_residual(self, point: Point) -> Tensor:
         """‖Au − f‖_D / ‖f‖_D."""
-        nothing = Fit(torch.zeros_like(point.fit.prediction), point.fit.target)
+        nothing = Fit(torch.zeros_like(point.fit.mapped), point.fit.target)
         return ratio(self.fidelity.value(point.fit), self.fidelity.value(nothing)).sqrt()
 
     @torch.no_grad()
     def curvature(self, a: Point, b: Point) -> Tensor:
         """⟨∇G(a) − ∇G(b), a − b⟩ / ‖a − b‖², from stored values, since G is quadratic."""
         move = squared_norm(a.x - b.x)
-        bend = 2 * self.fidelity.value(Fit(a.fit.prediction, b.fit.prediction)) + self.t * move
+        bend = (
+            2
+            * self.fidelity.value(Fit(a.fit.mapped - b.fit.mapped, torch.zeros_like(a.fit.target)))
+            + self.t * move
+        )
         if self.frame.redundant:
             bend = bend + self.kappa * (move - squared_norm(a.image - b.image))
         return ratio(bend, move)

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from l0torch.batch import extrapolate, squared_norm, wide_dtype
+from l0torch.batch import squared_norm, wide_dtype
 from l0torch.models.balanced import Point
 from l0torch.models.fidelity import Fidelity, Fit
 from l0torch.models.sparsity import Sparsity
@@ -17,8 +17,6 @@ from l0torch.models.sparsity import Sparsity
 
 class CoefficientFreeModel:
     """Its points hold images only, and H is known only for a point that a step produced."""
-
-    stores_coefficients = False
 
     def __init__(self, fidelity: Fidelity, sparsity: Sparsity, like: Tensor) -> None:
         self.fidelity, self.sparsity = fidelity, sparsity
@@ -28,23 +26,15 @@ class CoefficientFreeModel:
     def start(self, image: Tensor, fit: Fit) -> Point:
         return Point(image, image, fit, self._unknown, self._unknown)
 
-    def extrapolate(
-        self,
-        current: Point,
-        previous: Point,
-        weight: Tensor,
-        on_support: bool = False,
-        refill: Tensor | None = None,
+    def step_ahead(
+        self, current: Point, previous: Point, weight: Tensor, refill: Tensor | None = None
     ) -> Point:
-        fit = self.fidelity.refilled(current.fit.extrapolated(previous.fit, weight), refill)
-        return self.start(extrapolate(current.image, previous.image, weight), fit)
-
-    def proximal_step(self, point: Point, tau: Tensor) -> Point:
-        """``tau`` is always 1."""
-        z = point.image - self.fidelity.gradient(point.fit)
+        """The proximal step from current + weight·(current − previous)."""
+        ahead = self.fidelity.refilled(current.fit.extrapolated(previous.fit, weight), refill)
+        z = self.fidelity.descend(ahead, current.image, previous.image, weight)
         removed, envelope = self.sparsity.removed(z)
         image = z - removed
-        fit = self.fidelity.fit(image, point.fit.target)
+        fit = self.fidelity.fit(image, ahead.target)
         with torch.no_grad():
             objective = self.fidelity.value(fit) + envelope - squared_norm(removed) / 2
         return Point(image, image, fit, self._unknown, objective)

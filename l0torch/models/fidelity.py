@@ -18,13 +18,15 @@ from l0torch.operators.circulant import Circulant
 
 @dataclass(frozen=True)
 class Fit:
-    """Au beside f, in whichever domain the data term works in."""
+    """What the data term keeps of an image. Both parts are in the domain that it works in."""
 
-    prediction: Tensor
+    mapped: Tensor
+    """Linear in the image, so that it extrapolates with it: Au, or for a convolution û."""
     target: Tensor
+    """f."""
 
     def extrapolated(self, previous: Fit, weight: Tensor) -> Fit:
-        return Fit(extrapolate(self.prediction, previous.prediction, weight), self.target)
+        return Fit(extrapolate(self.mapped, previous.mapped, weight), self.target)
 
 
 class Fidelity:
@@ -34,35 +36,41 @@ class Fidelity:
         self.canvas, self.theta = canvas, theta
 
     def fit(self, image: Tensor, target: Tensor | None = None) -> Fit:
-        """Apply A. ``target`` is an earlier fit's; by default it is the canvas's data."""
-        return Fit(self._predict(image), self._encode(self.canvas.data) if target is None else target)
+        """``target`` is an earlier fit's; by default it is the canvas's data."""
+        return Fit(self._map(image), self._encode(self.canvas.data) if target is None else target)
 
     def refilled(self, fit: Fit, where: Tensor | None = None) -> Fit:
-        """Take the unmeasured data from the prediction, in the images that ``where`` marks."""
-        if self.canvas.observed is None:
+        """Move the unmeasured data towards Au, in the images that ``where`` marks."""
+        observed, pace = self.canvas.observed, self.canvas.pace
+        if observed is None or pace is None:
             return fit
-        filled = torch.lerp(self._decode(fit.prediction), self.canvas.data, self.canvas.observed)
-        target = self._encode(filled)
-        return Fit(fit.prediction, target if where is None else select(where, target, fit.target))
+        pace = 1 - observed if self.theta is None else pace  # For D = I, Au is the exact minimiser.
+        target = fit.target - self._encode(pace * self._decode(self._residual(fit)))
+        return Fit(fit.mapped, target if where is None else select(where, target, fit.target))
 
     def value(self, fit: Fit) -> Tensor:
-        residual = fit.prediction - fit.target
+        residual = self._residual(fit)
         return dot(residual, self._weigh(residual)) / 2
 
     def gradient(self, fit: Fit) -> Tensor:
         """AᵀD(Au − f)."""
-        return self.canvas.operator.adjoint(self._weigh(fit.prediction - fit.target))
+        return self.canvas.operator.adjoint(-self._weigh(self._residual(fit)))
 
-    def prox(self, image: Tensor, target: Tensor) -> Tensor:
-        """The u that minimises ‖Au − f‖² + θ‖u − image‖²: one unit step down the gradient."""
-        return image - self.gradient(self.fit(image, target))
+    def descend(self, fit: Fit, image: Tensor, previous: Tensor, weight: Tensor) -> Tensor:
+        """One unit step down the gradient from v = image + weight·(image − previous), whose fit
+        this is. It minimises ‖Au − f‖² + θ‖u − v‖²."""
+        return extrapolate(image, previous, weight) - self.gradient(fit)
+
+    def _residual(self, fit: Fit) -> Tensor:
+        """f − Au."""
+        return fit.target - fit.mapped
 
     def _weigh(self, residual: Tensor) -> Tensor:
         if self.theta is None:
             return residual
         return self.canvas.operator.precondition(residual, self.theta)
 
-    def _predict(self, image: Tensor) -> Tensor:
+    def _map(self, image: Tensor) -> Tensor:
         return self.canvas.operator.forward(image)
 
     def _encode(self, data: Tensor) -> Tensor:
@@ -78,24 +86,27 @@ class SpectralFidelity(Fidelity):
     def __init__(self, canvas: Canvas, theta: Tensor | None, blur: Circulant) -> None:
         super().__init__(canvas, theta)
         self.spectrum = blur.spectrum
-        self.weights = torch.ones_like(blur.gains) if theta is None else 1 / (blur.gains + theta)
-        self.back = torch.complex(blur.spectrum.real * self.weights, -blur.spectrum.imag * self.weights)
-        self._parseval: Tensor | None = None
+        weights = torch.ones_like(blur.gains) if theta is None else 1 / (blur.gains + theta)
+        self.back = torch.complex(blur.spectrum.real * weights, -blur.spectrum.imag * weights)
+        height, width = canvas.data.shape[-2:]
+        columns = torch.arange(weights.shape[-1], device=weights.device)
+        copies = 2 - (2 * columns % width == 0).to(weights.dtype)  # rfft2 leaves out half.
+        self.parseval = (weights * (copies / (2 * height * width))).sqrt().to(self.back.dtype)
 
     def value(self, fit: Fit) -> Tensor:
-        if self._parseval is None:
-            height, width = self.canvas.data.shape[-2:]
-            columns = torch.arange(self.weights.shape[-1], device=self.weights.device)
-            copies = 2 - (2 * columns % width == 0).to(self.weights.dtype)
-            roots = (self.weights * copies / (2 * height * width)).sqrt()
-            self._parseval = torch.stack([roots, roots], -1).flatten(-2)
-        return squared_norm(torch.view_as_real(fit.prediction - fit.target).flatten(-2) * self._parseval)
+        return squared_norm(self._residual(fit) * self.parseval)
 
     def gradient(self, fit: Fit) -> Tensor:
-        return self._decode((fit.prediction - fit.target) * self.back)
+        return -self._decode(self._residual(fit) * self.back)
 
-    def _predict(self, image: Tensor) -> Tensor:
-        return self._encode(image) * self.spectrum
+    def descend(self, fit: Fit, image: Tensor, previous: Tensor, weight: Tensor) -> Tensor:
+        return self._decode(torch.addcmul(fit.mapped, self._residual(fit), self.back))
+
+    def _residual(self, fit: Fit) -> Tensor:
+        return torch.addcmul(fit.target, fit.mapped, self.spectrum, value=-1)
+
+    def _map(self, image: Tensor) -> Tensor:
+        return self._encode(image)
 
     def _encode(self, data: Tensor) -> Tensor:
         spectrum: Tensor = torch.fft.rfft2(data)

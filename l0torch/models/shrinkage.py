@@ -34,12 +34,16 @@ def shrink(frame: Frame, image: Tensor, thresholds: Tensor, rule: Rule, fused: b
         return image - frame.adjoint(coefficients.clamp(-thresholds, thresholds))
     # Sums over a level, and their spreading back, are products with a 0/1 matrix.
     levels = frame.level_of(image).flatten()
-    members = (levels[:, None] == torch.arange(len(levels) // frame.group_size).to(levels) + 1).to(image)
+    members = (levels[:, None] == torch.arange(len(levels) // frame.group_size).to(levels) + 1).to(
+        image
+    )
     weights = members / thresholds[..., 0].clamp(min=1e-15).square()
     by_pixel = coefficients.movedim(2, -1)
     squared = (by_pixel.square().flatten(2, 3) @ weights).clamp(min=1)
     share = squared.rsqrt() if rule == "group soft" else squared.reciprocal()
-    return image - frame.adjoint((by_pixel * (share @ members.T).view(by_pixel.shape)).movedim(-1, 2))
+    return image - frame.adjoint(
+        (by_pixel * (share @ members.T).view(by_pixel.shape)).movedim(-1, 2)
+    )
 
 
 def fused_removed(

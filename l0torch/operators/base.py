@@ -9,7 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from l0torch.batch import can_read
+from l0torch.operators.borders import distance_outside
 from l0torch.operators.linalg import conjugate_gradients, power_iteration
+
+_PACE_PER_PIXEL = 0.25
 
 
 class LinearOperator(nn.Module):
@@ -72,6 +75,19 @@ class Canvas:
     """The image's height and width, where the grid is larger."""
     observed: Tensor | None = None
     """1 where ``data`` was measured and 0 where it is a guess; None if nothing is guessed."""
+    pace: Tensor | None = None
+    """The share of its error that a guessed value drops at each refill."""
+
+    @classmethod
+    def with_open_borders(
+        cls, operator: LinearOperator, y: Tensor, data: Tensor, factor: int = 1
+    ) -> Canvas:
+        """``data`` is ``y`` extended by a guess."""
+        distance = distance_outside(y, (data.shape[-2], data.shape[-1]))
+        # A guess that moved at full pace next to the data would leave a step there, and ring.
+        pace = (distance * _PACE_PER_PIXEL).clamp(max=1)
+        size = y.shape[-2] * factor, y.shape[-1] * factor
+        return cls(operator, data, size, (distance == 0).to(data.dtype), pace)
 
     def crop(self, image: Tensor) -> Tensor:
         return image if self.size is None else image[..., : self.size[0], : self.size[1]]

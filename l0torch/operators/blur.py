@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from l0torch.batch import can_read
-from l0torch.size_limits import limits
 from l0torch.operators import kernels
 from l0torch.operators.base import (
     Canvas,
@@ -19,8 +18,9 @@ from l0torch.operators.base import (
     as_finite_tensor,
     hold,
 )
-from l0torch.operators.borders import FRAME_MARGIN, corner_mask, extend, fast_size, mirrored
+from l0torch.operators.borders import FRAME_MARGIN, extend, fast_size, mirrored
 from l0torch.operators.circulant import Circulant, transfer_function
+from l0torch.size_limits import limits
 
 Boundary = Literal["open", "periodic"]
 
@@ -33,20 +33,20 @@ class Blur(LinearOperator):
             per image. It is used as given, and may require a gradient.
         boundary: ``"open"`` for photographs: solvers treat the scene beyond the edges as
             unknown, and ``forward`` mirrors it. ``"periodic"`` wraps around.
+        check: False skips the checks of the kernel's values, which make a GPU wait.
     """
 
     kernel: Tensor
 
-    def __init__(self, kernel: Tensor | ArrayLike, boundary: Boundary = "open") -> None:
+    def __init__(
+        self, kernel: Tensor | ArrayLike, boundary: Boundary = "open", *, check: bool = True
+    ) -> None:
         super().__init__()
         if boundary not in ("open", "periodic"):
             raise ValueError(f"boundary must be 'open' or 'periodic', not {boundary!r}.")
-        self._hold(checked_kernel(kernel), boundary)
-
-    def _hold(self, kernel: Tensor, boundary: Boundary) -> None:
-        hold(self, "kernel", kernel)
+        hold(self, "kernel", _checked_kernel(kernel) if check else torch.as_tensor(kernel))
         self.boundary, self.wraps = boundary, boundary == "periodic"
-        self.reach = max(kernel.shape[-2:])
+        self.reach = max(self.kernel.shape[-2:])
 
     @classmethod
     def gaussian(
@@ -110,12 +110,15 @@ class Blur(LinearOperator):
         if self.boundary == "periodic":
             return Canvas(self.circulant(y), y)
         (height, width), (tall, wide) = y.shape[-2:], self.kernel.shape[-2:]
-        size = fast_size(height + tall + FRAME_MARGIN - 1), fast_size(width + wide + FRAME_MARGIN - 1)
+        size = (
+            fast_size(height + tall + FRAME_MARGIN - 1),
+            fast_size(width + wide + FRAME_MARGIN - 1),
+        )
         data = extend(y, size, blend=True)
-        return Canvas(self.circulant(data), data, (height, width), corner_mask(y, size))
+        return Canvas.with_open_borders(self.circulant(data), y, data)
 
     def window(self, rows: Tensor, columns: Tensor) -> Blur:
-        return unchecked_blur(self.kernel, "open")
+        return Blur(self.kernel, check=False)
 
     def _mirror_indices(self, x: Tensor) -> list[Tensor]:
         """For each axis, the image followed by the mirror images that the kernel reaches."""
@@ -142,15 +145,7 @@ class Blur(LinearOperator):
                 )
 
 
-def unchecked_blur(kernel: Tensor, boundary: Boundary) -> Blur:
-    """A ``Blur`` of a kernel that is known to be sound, so that no device waits for a check."""
-    blur = Blur.__new__(Blur)
-    LinearOperator.__init__(blur)
-    blur._hold(kernel, boundary)
-    return blur
-
-
-def checked_kernel(values: Tensor | ArrayLike) -> Tensor:
+def _checked_kernel(values: Tensor | ArrayLike) -> Tensor:
     kernel = as_finite_tensor(values, "kernel")
     if not 2 <= kernel.ndim <= 4 or kernel.is_complex():
         raise ValueError(

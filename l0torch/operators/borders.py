@@ -38,7 +38,9 @@ def extend(x: Tensor, size: tuple[int, int], blend: bool = False) -> Tensor:
         after_end = x.index_select(axis, mirrored(length + steps, length))
         before_start = x.index_select(axis, mirrored(steps - len(steps), length))
         share = (steps + 0.5) / max(len(steps), 1)
-        share = (share if blend else share.round()).to(x.dtype).view(-1, *[1] * (-1 - axis))
+        # A fade that is flat at both ends has no kink for deblurring to amplify.
+        share = torch.special.ndtr(7 * (share - 0.5)) if blend else share.round()
+        share = share.to(x.dtype).view(-1, *[1] * (-1 - axis))
         x = torch.cat([x, torch.lerp(after_end, before_start, share)], axis)
     return x
 
@@ -49,7 +51,10 @@ def with_margin(x: Tensor) -> Tensor:
     return extend(x, (height, width))
 
 
-def corner_mask(y: Tensor, size: tuple[int, int]) -> Tensor:
-    """A grid of ``size`` that is 1 on the top left corner that ``y`` covers and 0 elsewhere."""
-    ones = y.new_ones(y.shape[-2:])
-    return torch.nn.functional.pad(ones, (0, size[1] - y.shape[-1], 0, size[0] - y.shape[-2]))
+def distance_outside(y: Tensor, size: tuple[int, int]) -> Tensor:
+    """On a periodic grid of ``size``, how many pixels away the corner that ``y`` covers is."""
+    distances = []
+    for length, grown in zip(y.shape[-2:], size, strict=True):
+        places = torch.arange(grown, device=y.device, dtype=y.dtype)
+        distances.append(torch.minimum(places - length + 1, grown - places).relu())
+    return torch.maximum(distances[0][:, None], distances[1])

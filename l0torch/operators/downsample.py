@@ -8,7 +8,7 @@ from torch import Tensor
 from l0torch.operators import kernels
 from l0torch.operators.base import Canvas, LinearOperator
 from l0torch.operators.blur import Blur, Boundary
-from l0torch.operators.borders import FRAME_MARGIN, corner_mask, extend, fast_size
+from l0torch.operators.borders import FRAME_MARGIN, extend, fast_size
 from l0torch.operators.circulant import Circulant, filtered, largest_gain
 
 
@@ -73,9 +73,8 @@ class Downsample(LinearOperator):
             return Canvas(_PeriodicDownsample(self, y), y)
         sides = zip(y.shape[-2:], self.blur.kernel.shape[-2:], strict=True)
         height, width = (fast_size(n + (k + FRAME_MARGIN) // self.factor + 1) for n, k in sides)
-        size = y.shape[-2] * self.factor, y.shape[-1] * self.factor
         data = extend(y, (height, width), blend=True)
-        return Canvas(_PeriodicDownsample(self, data), data, size, corner_mask(y, (height, width)))
+        return Canvas.with_open_borders(_PeriodicDownsample(self, data), y, data, self.factor)
 
 
 class _PeriodicDownsample(LinearOperator):

@@ -27,7 +27,9 @@ def gaussian_from_covariance(covariance: Tensor, size: tuple[int, int]) -> Tenso
     return kernel / kernel.sum((-2, -1), keepdim=True)
 
 
-def gaussian(sigma: float | tuple[float, float], size: int | None = None, angle: float = 0) -> Tensor:
+def gaussian(
+    sigma: float | tuple[float, float], size: int | None = None, angle: float = 0
+) -> Tensor:
     """A Gaussian; a pair of widths lies along and across ``angle`` (degrees, anticlockwise)."""
     along, across = sigma if isinstance(sigma, tuple | list) else (sigma, sigma)
     for width in (along, across):

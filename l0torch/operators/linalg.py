@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from l0torch.batch import dot, known_all, per_image, ratio, squared_norm
+from l0torch.batch import dot, known_all, per_image, ratio, real_dtype, squared_norm
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -15,7 +15,7 @@ def conjugate_gradients(
 ) -> Tensor:
     """Solve apply(x) = b for a positive definite map, to a relative residual of ``tol``."""
     if tol is None:
-        tol = 1e-8 if b.dtype.to_real() == torch.float64 else 1e-4
+        tol = 1e-8 if real_dtype(b.dtype) == torch.float64 else 1e-4
     x, residual, direction = torch.zeros_like(b), b, b
     size = squared_norm(b)
     enough = tol**2 * size

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from l0torch.batch import can_read, ratio
+from l0torch.batch import can_read, ratio, real_dtype
 from l0torch.operators.base import Canvas, LinearOperator, as_finite_tensor, hold
 from l0torch.operators.borders import with_margin
 from l0torch.operators.circulant import largest_gain
@@ -14,15 +14,15 @@ from l0torch.operators.circulant import largest_gain
 class Mask(LinearOperator):
     """Multiplication by a mask that is 1 (or True) on known pixels and 0 on missing ones.
 
-    The mask is ``(H, W)``, ``(C, H, W)`` or ``(B, 1 or C, H, W)``.
+    The mask is ``(H, W)``, ``(C, H, W)`` or ``(B, 1 or C, H, W)``. ``check`` is as for ``Blur``.
     """
 
     mask: Tensor
     reach = 32
 
-    def __init__(self, mask: Tensor | ArrayLike) -> None:
+    def __init__(self, mask: Tensor | ArrayLike, *, check: bool = True) -> None:
         super().__init__()
-        hold(self, "mask", checked_mask(mask))
+        hold(self, "mask", checked_mask(mask) if check else torch.as_tensor(mask))
 
     def forward(self, x: Tensor) -> Tensor:
         return x * fitted_mask(self.mask, x)
@@ -45,18 +45,12 @@ class Mask(LinearOperator):
 
     def canvas(self, y: Tensor) -> Canvas:
         mask = fitted_mask(self.mask, y)
-        return Canvas(self._with(with_margin(mask)), with_margin(y), (y.shape[-2], y.shape[-1]))
+        return Canvas(
+            Mask(with_margin(mask), check=False), with_margin(y), (y.shape[-2], y.shape[-1])
+        )
 
     def window(self, rows: Tensor, columns: Tensor) -> LinearOperator:
-        return self._with(self.mask.to(rows.device)[..., rows[:, None], columns])
-
-    @staticmethod
-    def _with(mask: Tensor) -> "Mask":
-        """A ``Mask`` without the checks, since a part of a sound mask may be all holes."""
-        part = Mask.__new__(Mask)
-        LinearOperator.__init__(part)
-        hold(part, "mask", mask)
-        return part
+        return Mask(self.mask.to(rows.device)[..., rows[:, None], columns], check=False)
 
 
 def checked_mask(values: Tensor | ArrayLike) -> Tensor:
@@ -79,7 +73,7 @@ def fitted_mask(mask: Tensor, x: Tensor) -> Tensor:
             f"The mask has shape {tuple(mask.shape)} but the image has {tuple(x.shape)}; "
             "give a mask of the image's height and width, with any channels first."
         )
-    return mask.to(x.device, torch.promote_types(x.dtype.to_real(), torch.float16))
+    return mask.to(x.device, torch.promote_types(real_dtype(x.dtype), torch.float16))
 
 
 def _fill_holes(weighted: Tensor, weights: Tensor) -> Tensor:

@@ -5,7 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from l0torch.operators.base import LinearOperator, as_finite_tensor, full_precision, hold
+from l0torch.operators.base import Canvas, LinearOperator, as_finite_tensor, full_precision, hold
+
+_MOST_ROWS_TO_DIAGONALISE = 2000
 
 
 class Matrix(LinearOperator):
@@ -47,6 +49,28 @@ class Matrix(LinearOperator):
 
     def norm(self, x: Tensor) -> Tensor:
         return super().norm(x[:1])
+
+    def canvas(self, y: Tensor) -> Canvas:
+        if self.matrix.is_sparse or len(self.matrix) > _MOST_ROWS_TO_DIAGONALISE:
+            return Canvas(self, y)
+        return Canvas(_Diagonalised(self.matrix.to(y)), y)
+
+
+class _Diagonalised(Matrix):
+    """Lives for one solve, and diagonalises AAᵀ if that solve needs its inverse."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        LinearOperator.__init__(self)
+        hold(self, "matrix", matrix)
+        self._eigen: tuple[Tensor, Tensor] | None = None
+
+    def precondition(self, residual: Tensor, theta: Tensor) -> Tensor:
+        if self.matrix.requires_grad:  # Eigenvectors have no gradient where eigenvalues meet.
+            return super().precondition(residual, theta)
+        if self._eigen is None:
+            self._eigen = torch.linalg.eigh(self.matrix @ self.matrix.T)
+        values, vectors = self._eigen
+        return (residual @ vectors / (values.relu() + theta)) @ vectors.T
 
 
 def _apply(matrix: Tensor, vectors: Tensor) -> Tensor:

@@ -66,7 +66,9 @@ class Radon(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[-2:] != (self.size, self.size):
-            raise ValueError(f"This Radon takes {self.size}×{self.size} images, not {tuple(x.shape)}.")
+            raise ValueError(
+                f"This Radon takes {self.size}×{self.size} images, not {tuple(x.shape)}."
+            )
         shape = *x.shape[:-2], len(self.angles), self.detectors
         if x.is_meta:
             return x.new_empty(shape).mT
@@ -109,7 +111,9 @@ class Radon(LinearOperator):
         turns = self.angles.deg2rad()
         apart = ((turns[:, None] - turns + math.pi / 2) % math.pi - math.pi / 2).abs()
         reach = max(0.05, 2 * math.pi / len(turns))
-        return ((1 - apart / reach).clamp(min=0).sum(1).amax() / reach).clamp(min=len(turns) / math.pi)
+        return ((1 - apart / reach).clamp(min=0).sum(1).amax() / reach).clamp(
+            min=len(turns) / math.pi
+        )
 
     def _ramp(self, y: Tensor) -> Tensor:
         """|frequency|, from the band-limited kernel, whose mean is right (Kak and Slaney)."""

@@ -27,7 +27,9 @@ def sparse_product(vectors: Tensor, matrix: Tensor, transpose: Tensor) -> Tensor
     return product
 
 
-def compressed_rows(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+def compressed_rows(
+    rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
+) -> Tensor:
     """A CSR matrix from entries without repeats, sorted by column within each row."""
     order = rows.sort(stable=True).indices
     ends = torch.bincount(rows, minlength=shape[0]).cumsum(0)

@@ -58,7 +58,9 @@ class L0(Penalty):
 
     def prox(self, x: Tensor, lam: Weight, step: Weight = 1.0) -> Tensor:
         squared = 2 * lam * step
-        return hard_threshold(x, safe_sqrt(squared) if isinstance(squared, Tensor) else squared**0.5)
+        return hard_threshold(
+            x, safe_sqrt(squared) if isinstance(squared, Tensor) else squared**0.5
+        )
 
     def weight_for(self, threshold: Tensor) -> Tensor:
         return threshold.square() / 2

@@ -62,7 +62,9 @@ class ADMM(AnalysisSolver[Splitting]):
 
     def start(self, model: AnalysisModel, start: Start, tuning: Tuning) -> Splitting:
         rho = coupling(self.rho, tuning)
-        y = model.sparsity.prox(model.frame.forward(start.image), per_image(1 / rho, model.sparsity.lam))
+        y = model.sparsity.prox(
+            model.frame.forward(start.image), per_image(1 / rho, model.sparsity.lam)
+        )
         misfit, target = model.misfit(start.image, start.target)
         zero, one = torch.zeros_like(y), torch.ones_like(rho)
         return Splitting(start.image, Report.at_start(misfit), y, zero, rho, one, target, 0)

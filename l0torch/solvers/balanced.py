@@ -6,7 +6,6 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from l0torch.batch import squared_norm
 from l0torch.models.balanced import BalancedModel, Point
 from l0torch.models.coefficient_free import CoefficientFreeModel
 from l0torch.operators.linalg import power_iteration
@@ -84,8 +83,7 @@ class BalancedSolver(Solver[AnyBalanced, S]):
         return BalancedModel(fidelity, sparsity, kappa, self.t, curvature.maximum(kappa) + self.t)
 
     def report(self, model: AnyBalanced, new: Point, old: Point, tau: Tensor) -> Report:
-        """A given ``tol`` on stored frame coefficients gets Bao et al.'s rule for images: the lesser
-        of the relative change and the relative residual."""
+        """A given ``tol`` on stored frame coefficients also bounds the residual, as in Bao et al."""
         report = Report.of_move(new.objective, new.x, old.x, 1 / tau)
         if not (self.tol and isinstance(model, BalancedModel) and model.frame.redundant):
             return report

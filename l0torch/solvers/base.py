@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Generic, Protocol, TypeVar
 
-import torch
 from torch import Tensor
 
-from l0torch.batch import per_image, squared_norm
 from l0torch.estimate.survey import Estimates, PerImage, one_per_image
 from l0torch.frames.base import Frame
 from l0torch.models.sparsity import Sparsity
@@ -109,7 +106,9 @@ class Solver(Restorer, Generic[M, S]):
     def learns_within(self) -> Iterable[Any]:
         return [*self.parameters(), self.lam]
 
-    def restore(self, problem: Problem, init: Tensor | None, show: Callable[[Tensor], Any]) -> Outcome:
+    def restore(
+        self, problem: Problem, init: Tensor | None, show: Callable[[Tensor], Any]
+    ) -> Outcome:
         tuning, start = self.prepare(problem, init, self.strength)
         model = self.model(problem, tuning)
 
@@ -123,13 +122,17 @@ class Solver(Restorer, Generic[M, S]):
             objective = state.report.objective * problem.scale.square()
             return self.callback(Iterate(iteration, show(state.image.detach()), objective))
 
-        max_iter = round(tuning.max_iter * self.patience) if self.max_iter is None else self.max_iter
+        max_iter = (
+            round(tuning.max_iter * self.patience) if self.max_iter is None else self.max_iter
+        )
         tol = tuning.tol / self.patience if self.tol is None else self.tol
         label = type(self).__name__ if self.progress else None
         run = iterate(step, self.start(model, start, tuning), max_iter, tol, observe, label)
         return Outcome(run.state.image, run.history, run.converged, start.iterations)
 
-    def prepare(self, problem: Problem, init: Tensor | None, strength: float) -> tuple[Tuning, Start]:
+    def prepare(
+        self, problem: Problem, init: Tensor | None, strength: float
+    ) -> tuple[Tuning, Start]:
         """The weights and the starting point."""
         if problem.is_sparse and self.frame is not None:
             raise ValueError("With this operator the unknown is itself sparse; leave frame=None.")
@@ -162,7 +165,12 @@ class Solver(Restorer, Generic[M, S]):
         contrast: PerImage | None,
     ) -> Estimates:
         estimates = super().estimate(batch, operator, noise, contrast)
-        if operator is None or operator.signal_axes != 1 or noise is not None or self.lam is not None:
+        if (
+            operator is None
+            or operator.signal_axes != 1
+            or noise is not None
+            or self.lam is not None
+        ):
             return estimates
         problem = Problem.pose(batch, estimates, self.recipe_for(operator), False, False)
         return replace(estimates, noise=noise_left_by_lasso(problem) * problem.scale)

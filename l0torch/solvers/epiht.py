@@ -14,9 +14,8 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import select
-from l0torch.models.balanced import Point
-from l0torch.penalties.base import Penalty
-from l0torch.penalties.l0 import L0
+from l0torch.models.balanced import BalancedModel, Point
+from l0torch.models.coefficient_free import CoefficientFreeModel
 from l0torch.solvers.balanced import AnyBalanced, BalancedSolver, first_point
 from l0torch.solvers.loop import Report, State
 from l0torch.solvers.restorer import Restorer, require_in_range
@@ -76,13 +75,13 @@ class EPIHT(BalancedSolver[Extrapolating]):
     def start(self, model: AnyBalanced, start: Start, tuning: Tuning) -> Extrapolating:
         x = first_point(model, start)
         omega = tuning.momentum
-        grows = model.stores_coefficients and self.momentum != 0
+        grows = isinstance(model, BalancedModel) and self.momentum != 0
         most = omega.clamp(min=_MOST_OMEGA) if grows else omega
         accepted = torch.ones_like(omega, dtype=torch.bool)
         return Extrapolating(x.image, Report.at_start(x.objective), x, x, omega, most, accepted)
 
     def step(self, model: AnyBalanced, state: Extrapolating) -> Extrapolating:
-        if not model.stores_coefficients:
+        if isinstance(model, CoefficientFreeModel):
             return self._step_then_check(model, state)
         y, accepted = self.safeguarded_extrapolation(model, state)  # Equation 13.
         tau = model.lipschitz * (1 + self.sigma)
@@ -90,7 +89,7 @@ class EPIHT(BalancedSolver[Extrapolating]):
         return self.advanced(state, x, accepted, self.report(model, x, state.x, tau))
 
     def safeguarded_extrapolation(
-        self, model: AnyBalanced, state: Extrapolating
+        self, model: BalancedModel, state: Extrapolating
     ) -> tuple[Point, Tensor]:
         """y = x + ω(x − previous), or x itself where that would raise H."""
         previous = state.x if self.momentum == 0 else state.previous
@@ -102,17 +101,18 @@ class EPIHT(BalancedSolver[Extrapolating]):
         self, state: Extrapolating, x: Point, accepted: Tensor, report: Report
     ) -> Extrapolating:
         shrink, grow = self.adapt
-        omega = torch.where(accepted, state.omega * grow, (state.omega * shrink).clamp(min=_LEAST_OMEGA))
+        omega = torch.where(
+            accepted, state.omega * grow, (state.omega * shrink).clamp(min=_LEAST_OMEGA)
+        )
         omega = omega.minimum(state.most_omega)
         return Extrapolating(x.image, report, x, state.x, omega, state.most_omega, accepted)
 
-    def _step_then_check(self, model: AnyBalanced, state: Extrapolating) -> Extrapolating:
+    def _step_then_check(self, model: CoefficientFreeModel, state: Extrapolating) -> Extrapolating:
         """Without coefficients H(y) is unknown, so a step that raised H is undone instead.
 
         The step after that has neither momentum nor a refilled border, and must descend.
         """
-        y = model.extrapolate(state.x, state.previous, state.omega, refill=state.accepted)
-        trial = model.proximal_step(y, model.lipschitz)
+        trial = model.step_ahead(state.x, state.previous, state.omega, refill=state.accepted)
         accepted = trial.objective <= state.x.objective
         x = select(accepted, trial, state.x)
         report = self.report(model, trial, state.x, model.lipschitz)
@@ -124,5 +124,7 @@ class EPIHT(BalancedSolver[Extrapolating]):
     def unroll(self, stages: int = 8, **options: Any) -> Restorer:
         """An ``UnrolledEPIHT`` that, until trained, takes ``stages`` steps of this solver."""
         # Looked up when called, since that package is built on this one.
-        network: Restorer = import_module("l0torch").UnrolledEPIHT.from_solver(self, stages, **options)
+        network: Restorer = import_module("l0torch").UnrolledEPIHT.from_solver(
+            self, stages, **options
+        )
         return network

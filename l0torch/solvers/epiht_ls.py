@@ -3,18 +3,12 @@
 It has the guarantees of EPIHT's ``"paper"`` variant, and always stores its coefficients.
 """
 
-from dataclasses import dataclass
-
 import torch
-from torch import Tensor
 
-from l0torch.batch import dot, squared_norm
 from l0torch.models.balanced import BalancedModel
 from l0torch.solvers.backtracking import backtrack
 from l0torch.solvers.balanced import AnyBalanced
 from l0torch.solvers.epiht import EPIHT, Extrapolating
-from l0torch.solvers.tuning import Tuning
-from l0torch.solvers.warm_start import Start
 
 _LEAST_TAU = 0.01
 
@@ -29,6 +23,8 @@ class EPIHTLS(EPIHT):
         y, accepted = self.safeguarded_extrapolation(model, state)  # Equation 16.
         sigma = self.sigma * model.lipschitz
         tau = model.curvature(state.x, state.previous)  # Equation 21.
-        tau = torch.where(tau > 0, tau.maximum(_LEAST_TAU * model.lipschitz), model.lipschitz + sigma)
+        tau = torch.where(
+            tau > 0, tau.maximum(_LEAST_TAU * model.lipschitz), model.lipschitz + sigma
+        )
         x, tau = backtrack(model, y, model.gradient(y), tau, sigma)  # Equation 17.
         return self.advanced(state, x, accepted, self.report(model, x, state.x, tau))

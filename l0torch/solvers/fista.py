@@ -3,14 +3,14 @@
 For a convex penalty, H approaches its minimum as 1/k², though not monotonically.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from l0torch.models.balanced import BalancedModel, Point
+from l0torch.models.balanced import Point
+from l0torch.models.coefficient_free import CoefficientFreeModel
 from l0torch.solvers.backtracking import backtrack
 from l0torch.solvers.balanced import AnyBalanced, BalancedSolver, first_point
 from l0torch.solvers.loop import Report, State
@@ -44,12 +44,14 @@ class FISTA(BalancedSolver[Accelerating]):
     def step(self, model: AnyBalanced, state: Accelerating) -> Accelerating:
         is_first = state.x is state.previous
         beta = state.beta if is_first else (1 + (1 + 4 * state.beta.square()).sqrt()) / 2
-        y = model.extrapolate(state.x, state.previous, (state.beta - 1) / beta)
-        if self.backtracking:
-            assert isinstance(model, BalancedModel)
-            x, tau = backtrack(model, y, model.gradient(y), 0.9 * state.tau, 0.0)
+        weight, tau = (state.beta - 1) / beta, state.tau
+        if isinstance(model, CoefficientFreeModel):
+            x = model.step_ahead(state.x, state.previous, weight)
+        elif self.backtracking:
+            y = model.extrapolate(state.x, state.previous, weight)
+            x, tau = backtrack(model, y, model.gradient(y), 0.9 * tau, 0.0)
         else:
-            x, tau = model.proximal_step(y, state.tau), state.tau
+            x = model.proximal_step(model.extrapolate(state.x, state.previous, weight), tau)
         return Accelerating(x.image, self.report(model, x, state.x, tau), x, state.x, beta, tau)
 
 

@@ -16,7 +16,12 @@ class IRLS(ReweightingSolver):
     smoothing_decay = 0.6
 
     def direction(
-        self, model: AnalysisModel, state: Reweighted, weights: Tensor, gradient: Tensor, scaled: Tensor
+        self,
+        model: AnalysisModel,
+        state: Reweighted,
+        weights: Tensor,
+        gradient: Tensor,
+        scaled: Tensor,
     ) -> Tensor:
         root = self.diagonal(model, state, weights).rsqrt()
 

@@ -25,7 +25,9 @@ class ISTA(PIHT):
     counts_nonzeros = starts_warm = False
     patience = 4.0
 
-    def __init__(self, operator: Any = None, *, line_search: Method | bool = False, **options: Any) -> None:
+    def __init__(
+        self, operator: Any = None, *, line_search: Method | bool = False, **options: Any
+    ) -> None:
         super().__init__(operator, sigma=0.0, **options)
         self.line_search = checked_method(line_search) if line_search else None
         self.needs_coefficients = bool(line_search)
@@ -45,7 +47,11 @@ class ISTA(PIHT):
         with torch.no_grad():
             move = trial.x - y.x
             curvature = model.curvature(trial, y).relu() * squared_norm(move)
-            alpha = minimise_along(curvature, dot(gradient, move), y.x, move, model.sparsity.lam, self.line_search)
+            alpha = minimise_along(
+                curvature, dot(gradient, move), y.x, move, model.sparsity.lam, self.line_search
+            )
         # Mapped afresh: extrapolating stored values by a long step would magnify their rounding.
         x = model.at(torch.lerp(y.x, trial.x, per_image(alpha, y.x)), y.fit.target)
-        return self.advanced(state, x, accepted, self.report(model, x, state.x, model.lipschitz / alpha))
+        return self.advanced(
+            state, x, accepted, self.report(model, x, state.x, model.lipschitz / alpha)
+        )

@@ -58,7 +58,9 @@ def exact_line_search(
             ``"false_position"`` the classical root finder, which is exact only in the limit.
     """
     if residual.shape != mapped_direction.shape or coefficients.shape != direction.shape:
-        raise ValueError("mapped_direction must be shaped like residual, and direction like coefficients.")
+        raise ValueError(
+            "mapped_direction must be shaped like residual, and direction like coefficients."
+        )
     if residual.ndim == 1:
         batch = (x[None] for x in (residual, mapped_direction, coefficients, direction))
         return exact_line_search(*batch, lam=lam, method=method)[0]  # type: ignore[misc]
@@ -120,7 +122,9 @@ def _bracket(line: _Line) -> Tensor:
         reach = (pivot - derivative / line.curvature).where(derivative != 0, pivot)
         low, high = low.maximum(pivot.minimum(reach)), high.minimum(pivot.maximum(reach))
         below, above = line.breakpoints <= low, line.breakpoints >= high
-        settled = (line.weights * below).sum(1, keepdim=True) - (line.weights * above).sum(1, keepdim=True)
+        settled = (line.weights * below).sum(1, keepdim=True) - (line.weights * above).sum(
+            1, keepdim=True
+        )
         line, inside = line._replace(slope=line.slope + settled), held & ~below & ~above
 
 

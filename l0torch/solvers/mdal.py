@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from l0torch.batch import per_image, squared_norm
+from l0torch.batch import per_image
 from l0torch.models.analysis import AnalysisModel
 from l0torch.solvers.analysis import AnalysisSolver, coupling
 from l0torch.solvers.loop import Report, State
@@ -42,7 +42,12 @@ class MDAL(AnalysisSolver[Averaging]):
     weight_factor = 1.0
 
     def __init__(
-        self, operator: Any = None, *, mu: float | None = None, gamma: float | None = None, **options: Any
+        self,
+        operator: Any = None,
+        *,
+        mu: float | None = None,
+        gamma: float | None = None,
+        **options: Any,
     ) -> None:
         super().__init__(operator, **options)
         require_in_range("mu", mu, inclusive=False)
@@ -61,10 +66,14 @@ class MDAL(AnalysisSolver[Averaging]):
     def step(self, model: AnalysisModel, state: Averaging) -> Averaging:
         both = state.mu + state.gamma
         inertia = per_image(state.gamma / both, state.alpha)
-        u = model.nearest(torch.lerp(state.alpha - state.dual, state.coefficients, inertia), both, state.target)
+        u = model.nearest(
+            torch.lerp(state.alpha - state.dual, state.coefficients, inertia), both, state.target
+        )
         coefficients = model.frame.forward(u)
         ahead = coefficients + state.dual
-        alpha = model.sparsity.prox(torch.lerp(ahead, state.alpha, inertia), per_image(1 / both, ahead))
+        alpha = model.sparsity.prox(
+            torch.lerp(ahead, state.alpha, inertia), per_image(1 / both, ahead)
+        )
 
         # A sparse unknown's iterates settle, and a mean would only blur their support.
         share = 1 / (state.count + 1) if model.sparsity.lam.ndim > 2 else 1.0
@@ -72,5 +81,13 @@ class MDAL(AnalysisSolver[Averaging]):
         misfit, target = model.misfit(mean, state.target)
         report = Report.of_move(misfit + model.sparsity.cost(alpha), mean, state.image, 1 / both)
         return Averaging(
-            mean, report, coefficients, alpha, ahead - alpha, state.mu, state.gamma, target, state.count + 1
+            mean,
+            report,
+            coefficients,
+            alpha,
+            ahead - alpha,
+            state.mu,
+            state.gamma,
+            target,
+            state.count + 1,
         )

@@ -63,18 +63,26 @@ class MemoryGradient(AnalysisSolver[Remembering]):
     def start(self, model: AnalysisModel, start: Start, tuning: Tuning) -> Remembering:
         lam, scale = model.sparsity.lam, tuning.problem.scale
         if self.delta is None:
-            stiffness = tuning.absolute_theta if model.frame.redundant else tuning.problem.norm.square()
+            stiffness = (
+                tuning.absolute_theta if model.frame.redundant else tuning.problem.norm.square()
+            )
             delta = _DELTA_PER_THRESHOLD * (2 * lam / per_image(stiffness, lam) + 1e-14).sqrt()
         else:
             delta = per_image(self.delta / scale, lam)
         point, still = model.at(start.image), model.direction(torch.zeros_like(start.image))
-        return Remembering(point.image, Report.at_start(model.value(point)), point, still, delta, scale)
+        return Remembering(
+            point.image, Report.at_start(model.value(point)), point, still, delta, scale
+        )
 
     def step(self, model: AnalysisModel, state: Remembering) -> Remembering:
         point, lam, spread = state.point, model.sparsity.lam, 2 * state.delta.square()
         softened = spread + point.coefficients.square()
         weights = 2 * (lam / softened) * (spread / softened)  # λ·φ′(z)/z
-        gradient = model.pull_back(point, weights) + self.t * point.image + self._excess(point.image, state)
+        gradient = (
+            model.pull_back(point, weights)
+            + self.t * point.image
+            + self._excess(point.image, state)
+        )
         down, last = model.direction(-gradient), state.move
 
         def curvature(a: Mapped, b: Mapped) -> Tensor:

@@ -14,7 +14,12 @@ class NonlinearCG(ReweightingSolver):
     smoothing_decay = 0.9
 
     def direction(
-        self, model: AnalysisModel, state: Reweighted, weights: Tensor, gradient: Tensor, scaled: Tensor
+        self,
+        model: AnalysisModel,
+        state: Reweighted,
+        weights: Tensor,
+        gradient: Tensor,
+        scaled: Tensor,
     ) -> Tensor:
         beta = ratio(dot(scaled, gradient - state.gradient), state.descent).relu()
         descends = beta * dot(gradient, state.direction) < dot(gradient, scaled)

@@ -41,7 +41,12 @@ class PAIHT(AnalysisSolver[Alternating]):
     default_d_per_eta = 0.1
 
     def __init__(
-        self, operator: Any = None, *, eta: float | None = None, d: float | None = None, **options: Any
+        self,
+        operator: Any = None,
+        *,
+        eta: float | None = None,
+        d: float | None = None,
+        **options: Any,
     ) -> None:
         super().__init__(operator, **options)
         require_in_range("eta", eta, inclusive=False)

@@ -85,7 +85,9 @@ class PPALM(PAIHT):
 
 def _descend(function: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     x = start.detach().clone().requires_grad_()
-    optimizer = torch.optim.LBFGS([x], max_iter=100, tolerance_change=1e-14, line_search_fn="strong_wolfe")
+    optimizer = torch.optim.LBFGS(
+        [x], max_iter=100, tolerance_change=1e-14, line_search_fn="strong_wolfe"
+    )
 
     def value() -> Tensor:
         total = function(x).sum()

@@ -51,7 +51,17 @@ class Problem:
         conditions = Conditions.of(
             estimates.operator, noise / norm, contrast, recipe.least_noise, guess.shape[1], colour
         )
-        return cls(canvas, scale, noise, norm, guess, kind_of(estimates.operator), recipe, conditions, fused)
+        return cls(
+            canvas,
+            scale,
+            noise,
+            norm,
+            guess,
+            kind_of(estimates.operator),
+            recipe,
+            conditions,
+            fused,
+        )
 
     @property
     def is_sparse(self) -> bool:
@@ -60,7 +70,9 @@ class Problem:
 
     def fidelity(self, theta: Tensor | None) -> Fidelity:
         """The data term for a θ relative to ‖A‖², or with D = I."""
-        absolute = None if theta is None else per_image(theta * self.norm.square(), self.canvas.data)
+        absolute = (
+            None if theta is None else per_image(theta * self.norm.square(), self.canvas.data)
+        )
         return fidelity_for(self.canvas, absolute)
 
     def on_canvas(self, init: Tensor) -> Tensor:

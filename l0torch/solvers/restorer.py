@@ -8,19 +8,15 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from l0torch.batch import can_read, per_image
 from l0torch.estimate.recipes import RECIPES, Recipe, kind_of
 from l0torch.estimate.survey import Estimates, PerImage, gather, survey
-from l0torch.layout import Array, Layout, require_finite, working
+from l0torch.layout import Array, Layout
 from l0torch.operators.base import LinearOperator
-from l0torch.operators.borders import extend
-from l0torch.operators.foreign import MatrixFree, Physics, as_operator
+from l0torch.operators.foreign import Physics, as_operator
 from l0torch.operators.identity import Identity
-from l0torch.operators.mask import Mask, fitted_mask
-from l0torch.operators.radon import Radon
 from l0torch.solvers.door import admit, admit_init
 from l0torch.solvers.loop import with_progress
 from l0torch.solvers.problem import Problem
@@ -28,6 +24,10 @@ from l0torch.solvers.result import History, Result
 from l0torch.solvers.tiling import Span, plan_tiles
 
 Backend = Literal["auto", "torch", "fused"]
+
+# glibc returns freed memory to the system unless it has seen a larger block freed, and faulting
+# each temporary back in can cost more than the arithmetic. This block is never touched.
+torch.empty(32_000_000, dtype=torch.uint8, device="cpu")
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,9 @@ class Restorer(nn.Module):
         """This solver as a module called with ``(x, sigma)``, for plug-and-play methods."""
         return _Denoiser(self)
 
-    def restore(self, problem: Problem, init: Tensor | None, show: Callable[[Tensor], Any]) -> Outcome:
+    def restore(
+        self, problem: Problem, init: Tensor | None, show: Callable[[Tensor], Any]
+    ) -> Outcome:
         """Solve a posed problem. ``show`` turns an iterate into what the caller would receive."""
         raise NotImplementedError
 

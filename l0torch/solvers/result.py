@@ -28,7 +28,9 @@ class History:
     def in_units_of(self, scale: Tensor) -> "History":
         """For data that was divided by ``scale``."""
         scale = scale.to(self.objective)
-        return History(self.objective * scale**2, self.distance * scale, self.change, self.step_size)
+        return History(
+            self.objective * scale**2, self.distance * scale, self.change, self.step_size
+        )
 
     @classmethod
     def of_tiles(cls, tiles: list["History"]) -> "History":

@@ -42,7 +42,9 @@ class ReweightingSolver(AnalysisSolver[Reweighted]):
     weight_factor = 0.6
     smoothing_decay = 0.8
 
-    def __init__(self, operator: Any = None, *, line_search: Method | bool = False, **options: Any) -> None:
+    def __init__(
+        self, operator: Any = None, *, line_search: Method | bool = False, **options: Any
+    ) -> None:
         super().__init__(operator, **options)
         self.line_search = checked_method(line_search) if line_search else None
         if self.penalty is not None and type(self.penalty) is not L1:
@@ -51,7 +53,14 @@ class ReweightingSolver(AnalysisSolver[Reweighted]):
     def default_penalty(self, has_bands: bool) -> Penalty:
         return L1()
 
-    def direction(self, model: AnalysisModel, state: Reweighted, weights: Tensor, gradient: Tensor, scaled: Tensor) -> Tensor:
+    def direction(
+        self,
+        model: AnalysisModel,
+        state: Reweighted,
+        weights: Tensor,
+        gradient: Tensor,
+        scaled: Tensor,
+    ) -> Tensor:
         """Where to go. ``scaled`` is the gradient divided by the majorant's diagonal."""
         raise NotImplementedError
 
@@ -65,11 +74,23 @@ class ReweightingSolver(AnalysisSolver[Reweighted]):
             least = 1e-4 * peak(model.sparsity.lam.detach()) / energy.detach()
         least, nothing = least.clamp(min=1e-9), torch.zeros_like(point.image)
         report = Report.at_start(model.value(point))
-        return Reweighted(point.image, report, point, first.maximum(least), least, energy, nothing, nothing, report.distance)
+        return Reweighted(
+            point.image,
+            report,
+            point,
+            first.maximum(least),
+            least,
+            energy,
+            nothing,
+            nothing,
+            report.distance,
+        )
 
     def step(self, model: AnalysisModel, state: Reweighted) -> Reweighted:
         point, lam = state.point, model.sparsity.lam
-        weights = lam * (point.coefficients.square() + per_image(state.smoothing, lam).square()).rsqrt()
+        weights = (
+            lam * (point.coefficients.square() + per_image(state.smoothing, lam).square()).rsqrt()
+        )
         gradient = model.pull_back(point, weights)
         scaled = gradient / self.diagonal(model, state, weights)
         along = model.direction(self.direction(model, state, weights, gradient, scaled))
@@ -79,7 +100,9 @@ class ReweightingSolver(AnalysisSolver[Reweighted]):
         alpha = -ratio(dot(gradient, along.image), majorant)
         if self.line_search is not None:
             slope = dot(point.data, along.data)
-            exact = minimise_along(bend, slope, point.coefficients, along.coefficients, lam, self.line_search)
+            exact = minimise_along(
+                bend, slope, point.coefficients, along.coefficients, lam, self.line_search
+            )
             # The direction comes from the smoothed model, and the exact one may have a kink at once.
             alpha = torch.where(exact > alpha / 2, exact, alpha)
         new = point.plus(along, alpha)

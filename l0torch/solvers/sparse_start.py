@@ -71,7 +71,11 @@ def _lasso(problem: Problem, least: Tensor, follow_down: bool) -> Start:
         return _Lasso(x, report, state.image, lam)
 
     correlation = operator.adjoint(data)
-    first = problem.guess if follow_down else correlation * per_image(column_norm(problem) ** -2, correlation)
+    first = (
+        problem.guess
+        if follow_down
+        else correlation * per_image(column_norm(problem) ** -2, correlation)
+    )
     lam = peak(correlation.detach()) if follow_down else least
     state = _Lasso(first, Report.at_start(squared_norm(data.detach())), first, lam)
     limit = 2000 if first.ndim == 2 else 60

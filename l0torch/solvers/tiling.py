@@ -29,7 +29,9 @@ class Span:
         return (factor * self.read[:, None] + torch.arange(factor).to(self.read)).flatten()
 
 
-def plan_tiles(batch: Tensor, operator: LinearOperator, side: int | None) -> list[tuple[Span, Span]]:
+def plan_tiles(
+    batch: Tensor, operator: LinearOperator, side: int | None
+) -> list[tuple[Span, Span]]:
     """Tiles that keep at most ``side`` pixels each way, or none to solve the image whole."""
     if batch.ndim != 4 or side == 0:
         return []

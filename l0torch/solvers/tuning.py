@@ -74,7 +74,9 @@ def tune(
         size = (squared_norm(problem.guess.detach()) / problem.guess[0].numel()).sqrt()
         tol: Tensor | float = (share * noise.detach() / size.clamp(min=1e-3)).clamp(min=2e-6)
     else:
-        profile = by_level.reshape([1] * (problem.guess.ndim + 1 - problem.is_sparse - levels.ndim) + [*levels.shape])
+        profile = by_level.reshape(
+            [1] * (problem.guess.ndim + 1 - problem.is_sparse - levels.ndim) + [*levels.shape]
+        )
         mean = per_image(_plain_weight(problem, penalty), profile)
         theta, momentum = torch.full_like(noise, 0.05), torch.full_like(noise, 0.7)
         is_vector = problem.guess.ndim == 2

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from l0torch.batch import extrapolate, per_image
+from l0torch.batch import per_image
 from l0torch.models.fidelity import Fit
 from l0torch.models.shrinkage import shrink
 from l0torch.solvers.problem import Problem
@@ -35,8 +35,9 @@ def warm_image(problem: Problem, strength: float) -> Start:
         for lead in leads:
             is_fista = phase.rule == "group soft"
             weight = torch.full_like(lead, count / (count + 3)) if is_fista else setting.momentum
-            ahead = fidelity.refilled(fit.extrapolated(earlier, weight))
-            z = extrapolate(image, previous, weight) - fidelity.gradient(ahead)
+            # The first guess is still blurred, so it predicts the borders worse than mirrors do.
+            ahead = fidelity.refilled(fit.extrapolated(earlier, weight)) if count else fit
+            z = fidelity.descend(ahead, image, previous, weight)
             thresholds = setting.thresholds * per_image(lead, setting.thresholds)
             previous, image = image, shrink(frame, z, thresholds, phase.rule, problem.fused)
             earlier, fit = fit, fidelity.fit(image, ahead.target)

@@ -16,9 +16,13 @@ class SafeCheckpoints(CheckpointIO):
     def __init__(self, model: dict[str, Any]) -> None:
         self.model = model
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
-        write_tensors(Path(path), "checkpoint", FORMAT_VERSION, checkpoint | {"l0torch": self.model})
+        write_tensors(
+            Path(path), "checkpoint", FORMAT_VERSION, checkpoint | {"l0torch": self.model}
+        )
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         return read_checkpoint(Path(path))

@@ -1,6 +1,6 @@
 """A folder of images as a Lightning data module."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -44,7 +44,9 @@ class PatchDataModule(LightningDataModule):
         super().__init__()
         tasks = {"deblur": 0.7, "denoise": 0.3} if tasks is None else tasks
         if not tasks or set(tasks) - set(TASKS) or min(tasks.values()) <= 0:
-            raise ValueError(f"tasks must give positive shares to some of {', '.join(TASKS)}, not {tasks}.")
+            raise ValueError(
+                f"tasks must give positive shares to some of {', '.join(TASKS)}, not {tasks}."
+            )
         if patch_size < 16 or batch_size < 1:
             raise ValueError("patch_size must be at least 16, and batch_size at least 1.")
         paths = images_under(Path(folder))
@@ -56,25 +58,31 @@ class PatchDataModule(LightningDataModule):
         self.num_workers = num_workers
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(self.training_set, self.batches_per_epoch, advance=True)
+        return self._loader(self.training_set, self.batches_per_epoch, self._batches_done)
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(self.validation_set, self.validation_batches, advance=False)
+        return self._loader(self.validation_set, self.validation_batches, lambda: 0)
 
-    def _loader(self, patches: Patches, count: int, advance: bool) -> DataLoader[Batch]:
-        world, rank = (1, 0) if self.trainer is None else (self.trainer.world_size, self.trainer.global_rank)
-        sampler = _BatchNumbers(count, world, rank, advance)
+    def _batches_done(self) -> int:
+        """From the step count, which a checkpoint restores exactly."""
+        trainer = self.trainer
+        return 0 if trainer is None else trainer.global_step * trainer.accumulate_grad_batches
+
+    def _loader(self, patches: Patches, count: int, done: Callable[[], int]) -> DataLoader[Batch]:
+        trainer = self.trainer
+        world, rank = (1, 0) if trainer is None else (trainer.world_size, trainer.global_rank)
+        sampler = _BatchNumbers(count, world, rank, done)
         return DataLoader(patches, batch_size=None, sampler=sampler, num_workers=self.num_workers)
 
 
 class _BatchNumbers(DistributedSampler[int]):
-    """Numbers that no other process gets, and if they ``advance``, no other epoch."""
+    """Numbers that no other process gets, following on from the batches that are ``done``."""
 
-    def __init__(self, count: int, world: int, rank: int, advance: bool) -> None:
+    def __init__(self, count: int, world: int, rank: int, done: Callable[[], int]) -> None:
         numbers: Any = range(count * world)
         super().__init__(numbers, world, rank, shuffle=False)
-        self.advance = advance
+        self.done = done
 
     def __iter__(self) -> Iterator[int]:
-        first = self.epoch * self.total_size if self.advance else 0
+        first = self.done() * self.num_replicas
         return (first + number for number in super().__iter__())

@@ -7,7 +7,10 @@ from typing import Any
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
-from torchmetrics.functional.image import peak_signal_noise_ratio, structural_similarity_index_measure
+from torchmetrics.functional.image import (
+    peak_signal_noise_ratio,
+    structural_similarity_index_measure,
+)
 from torchvision.utils import make_grid
 
 from l0torch.files.images import write_image
@@ -15,7 +18,8 @@ from l0torch.training.patches import Batch
 from l0torch.training.soap import Soap
 from l0torch.unrolled.network import UnrolledEPIHT
 
-_WARM_UP_STEPS, _DECAYING_SHARE = 100, 0.7
+_WARM_UP_STEPS, _DECAYING_SHARE = 100, 0.9
+_WEIGHT_DECAY = 0.05
 _PICTURES = 3
 
 
@@ -26,7 +30,7 @@ class RestorationModule(LightningModule):
     up, holds, and falls to 0 at the trainer's last step.
     """
 
-    def __init__(self, network: nn.Module | None = None, learning_rate: float = 6e-3) -> None:
+    def __init__(self, network: nn.Module | None = None, learning_rate: float = 2.5e-3) -> None:
         super().__init__()
         self.network = UnrolledEPIHT() if network is None else network
         self.learning_rate = learning_rate
@@ -37,7 +41,15 @@ class RestorationModule(LightningModule):
     def training_step(self, batch: Batch, index: int) -> Tensor:
         error = (self._restored(batch) - batch.clean).square().mean((1, 2, 3))
         loss = (error + 2e-6).log().mean()
-        self.log("train_psnr", -10 / math.log(10) * loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True)
+        self.log(
+            "train_psnr",
+            -10 / math.log(10) * loss,
+            on_step=False,
+            on_epoch=True,
+            prog_bar=True,
+            batch_size=1,
+            sync_dist=True,
+        )
         return loss
 
     def validation_step(self, batch: Batch, index: int) -> None:
@@ -53,7 +65,8 @@ class RestorationModule(LightningModule):
             self._log_picture(f"sample-{index}", make_grid(rows, nrow=len(restored)))
 
     def configure_optimizers(self) -> Any:
-        optimizer = Soap([p for p in self.parameters() if p.requires_grad], self.learning_rate)
+        weights = [p for p in self.parameters() if p.requires_grad]
+        optimizer = Soap(weights, self.learning_rate, _WEIGHT_DECAY)
         steps = self.trainer.estimated_stepping_batches
         steps = math.inf if steps < 0 else steps
 
@@ -71,7 +84,9 @@ class RestorationModule(LightningModule):
             optimizer.zero_grad()
 
     def _restored(self, batch: Batch) -> Tensor:
-        return self.network(batch.degraded, batch.operator, noise=batch.noise, contrast=batch.contrast)
+        return self.network(
+            batch.degraded, batch.operator, noise=batch.noise, contrast=batch.contrast
+        )
 
     def _log_picture(self, name: str, picture: Tensor) -> None:
         for logger in self.loggers:

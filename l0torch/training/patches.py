@@ -92,7 +92,9 @@ class Patches(Dataset[Batch]):
             known = field < field.std()
         else:
             known = field < field.quantile(uniform(0.2, 0.8, generator))
-        return Batch(self._maybe_noisy(clean, generator) * known, clean, Mask(known), None, contrast)
+        return Batch(
+            self._maybe_noisy(clean, generator) * known, clean, Mask(known), None, contrast
+        )
 
     def _upscale(self, generator: Generator) -> Batch:
         factor = (2, 2, 2, 3, 4)[int(uniform(0, 5, generator))]
@@ -103,7 +105,9 @@ class Patches(Dataset[Batch]):
         return Batch(self._maybe_noisy(operator(clean), generator), clean, operator, None, contrast)
 
     def _maybe_noisy(self, y: Tensor, generator: Generator) -> Tensor:
-        level = log_uniform(0.01, 1, generator) * self.highest_noise * (uniform(0, 1, generator) < 0.6)
+        level = (
+            log_uniform(0.01, 1, generator) * self.highest_noise * (uniform(0, 1, generator) < 0.6)
+        )
         return _noisy(y, torch.tensor([level]), generator)
 
     def _crops(self, side: int, generator: Generator) -> tuple[Tensor, Tensor]:
@@ -138,7 +142,9 @@ def _augmented(picture: Tensor, side: int, generator: Generator) -> Tensor:
     patch = transforms.horizontal_flip(patch) if flip < 0.5 else patch
     patch = transforms.vertical_flip(patch) if turn < 0.5 else patch
     patch = transforms.invert(patch) if invert < 0.1 else patch
-    patch = transforms.permute_channels(patch, torch.randperm(len(patch), generator=generator).tolist())
+    patch = transforms.permute_channels(
+        patch, torch.randperm(len(patch), generator=generator).tolist()
+    )
     return patch.mT if transpose < 0.5 else patch
 
 

@@ -16,8 +16,8 @@ _STEPS_BETWEEN_ROTATIONS = 20
 class Soap(torch.optim.Optimizer):
     """A parameter's last two axes are a matrix; any before them count separate matrices."""
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
-        super().__init__(parameters, {"lr": lr})
+    def __init__(self, parameters: Iterable[Tensor], lr: float, weight_decay: float = 0.0) -> None:
+        super().__init__(parameters, {"lr": lr, "weight_decay": weight_decay})
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
@@ -27,6 +27,7 @@ class Soap(torch.optim.Optimizer):
             for parameter in group["params"]:
                 if parameter.grad is not None:
                     direction = _direction(torch.atleast_2d(parameter.grad), self.state[parameter])
+                    parameter.mul_(1 - group["lr"] * group["weight_decay"])
                     parameter.sub_(direction.view(parameter.shape), alpha=group["lr"])
         return loss
 

@@ -32,7 +32,9 @@ class Architecture:
             raise ValueError(f"Unrolling needs a Framelet or a DCTFrame, not {frame!r}.")
         can_stride = isinstance(frame, DCTFrame) and frame.levels == 1
         if self.stride > 1 and not (can_stride and len(frame.filters) % self.stride == 0):
-            raise ValueError("A stride keeps only a one-level DCTFrame tight, and must divide its size.")
+            raise ValueError(
+                "A stride keeps only a one-level DCTFrame tight, and must divide its size."
+            )
 
     @property
     def bands(self) -> int:

@@ -48,7 +48,10 @@ class FilterBank(nn.Module):
 
     def filters(self, stage: int, synthesis: bool = False) -> Tensor:
         """The detail filters of a stage, as conv2d weights."""
-        bank, copy = self.initial.to(torch.promote_types(self.initial.dtype, torch.float32)), self.architecture.copy_for(stage)
+        bank, copy = (
+            self.initial.to(torch.promote_types(self.initial.dtype, torch.float32)),
+            self.architecture.copy_for(stage),
+        )
         if "filters" in self.architecture.learn:
             bank = bank + self.changes[copy, int(synthesis)] / self.size
         if "tight_filters" in self.architecture.learn:
@@ -61,7 +64,9 @@ class FilterBank(nn.Module):
         # scaling for free, and is quicker on a CPU than conv2d from one channel.
         stride, taps = self.stride, self.size // self.stride
         if planes.shape[2] % stride or planes.shape[3] % stride:
-            planes = F.pad(planes, (0, -planes.shape[3] % stride, 0, -planes.shape[2] % stride), "replicate")
+            planes = F.pad(
+                planes, (0, -planes.shape[3] % stride, 0, -planes.shape[2] % stride), "replicate"
+            )
         height, width = planes.shape[2] // stride, planes.shape[3] // stride
         before = self._margins(stage)
         after = self.size - stride - before[0], self.size - stride - before[1]
@@ -74,7 +79,9 @@ class FilterBank(nn.Module):
     def synthesise(self, bands: Tensor, thresholds: Tensor, stage: int, like: Tensor) -> Tensor:
         stride, taps = self.stride, self.size // self.stride
         matrix = self._matrix(stage, True, bands) * (thresholds * stride**2)
-        shifted = torch.bmm(matrix.mT, bands.flatten(2)).view(len(bands), -1, taps, taps, *bands.shape[2:])
+        shifted = torch.bmm(matrix.mT, bands.flatten(2)).view(
+            len(bands), -1, taps, taps, *bands.shape[2:]
+        )
         phases = _overlap_add(_overlap_add(shifted, -2), -1)
         size = bands.shape[2] * stride, bands.shape[3] * stride
         planes = fold(F.pixel_shuffle(phases, stride), self._margins(stage), size)
@@ -100,5 +107,7 @@ def _overlap_add(shifted: Tensor, axis: int) -> Tensor:
 
 
 def bank_for(architecture: Architecture) -> FixedBank | FilterBank:
-    is_fixed = architecture.stride == 1 and not {"filters", "tight_filters"} & set(architecture.learn)
+    is_fixed = architecture.stride == 1 and not {"filters", "tight_filters"} & set(
+        architecture.learn
+    )
     return FixedBank(architecture) if is_fixed else FilterBank(architecture)

@@ -11,6 +11,7 @@ from l0torch.unrolled.architecture import Architecture
 from l0torch.unrolled.schedule import CONDITION_SIZE
 
 _SHARPNESS = 4.0
+_RETENTION = 0.9
 _DILATIONS = (1, 2, 1, 3)
 
 
@@ -37,18 +38,20 @@ class Neighbourhood(nn.Module):
         """The coefficients that hard thresholding removes, and the new memory."""
         copy, count = self.architecture.copy_for(stage), len(bands)
         read, guide, write = (w[copy].to(bands) for w in (self.read, self.guide, self.write))
-        inner_bias, outer_bias = (condition @ self.bias[copy].to(bands).T)[..., None].chunk(2, 1)
+        inner_bias, outer_bias = (condition @ self.bias[copy].to(bands).T)[:, None].chunk(2, 2)
         size = _LogSize.apply(bands).flatten(2)
-        start = outer_bias if memory is None else torch.add(outer_bias, memory, alpha=0.9)
-        memory = torch.baddbmm(start, read.expand(count, -1, -1), size)
+        # The memory is (N, pixels, width): channels-last, which conv2d takes without a copy.
+        start = outer_bias if memory is None else torch.add(outer_bias, memory, alpha=_RETENTION)
+        memory = torch.baddbmm(start, size.mT, read.T.expand(count, -1, -1))
         if colour:
             luma, chroma = memory.unflatten(0, (-1, 3)).split([1, 2], 1)
-            memory = torch.cat([luma, chroma + guide @ luma.relu()], 1).flatten(0, 1)
+            memory = torch.cat([luma, chroma + luma.relu() @ guide.T], 1).flatten(0, 1)
         dilation = _DILATIONS[stage % len(_DILATIONS)]
         weights = self.mix[copy].to(bands).view(len(read), -1, 3, 3)
-        features = memory.relu().unflatten(2, bands.shape[2:])
-        memory = memory + F.conv2d(features, weights, padding=dilation, dilation=dilation).flatten(2)
-        margin = torch.baddbmm(size, write.expand(count, -1, -1), (memory + inner_bias).relu_())
+        features = memory.relu().unflatten(1, bands.shape[2:]).permute(0, 3, 1, 2)
+        mixed = F.conv2d(features, weights, padding=dilation, dilation=dilation)
+        memory = mixed.add_(memory.mT.view(mixed.shape)).flatten(2).mT
+        margin = torch.baddbmm(size, write.expand(count, -1, -1), (memory + inner_bias).relu_().mT)
         return _Removed.apply(bands, margin.view(bands.shape)), memory
 
 
@@ -67,16 +70,21 @@ class _LogSize(torch.autograd.Function):
 
 
 class _Removed(torch.autograd.Function):
-    """x where ``margin`` is at most log 2, and else 0, with a sigmoid's gradient for the mask."""
+    """x where ``margin`` is below log 2, and else 0, with a sigmoid's gradient for the mask."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, margin: Tensor) -> Tensor:
         ctx.save_for_backward(x, margin)
-        return torch.ops.aten.threshold_backward(x, math.log(2) - margin, 0)
+        return _is_below(margin).mul_(x)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
         x, margin = ctx.saved_tensors
-        shortfall = math.log(2) - margin
-        slope = torch.ops.aten.sigmoid_backward(gradient * x, torch.sigmoid(_SHARPNESS * shortfall))
-        return torch.ops.aten.threshold_backward(gradient, shortfall, 0), -_SHARPNESS * slope
+        gate = torch.sigmoid(_SHARPNESS * (margin - math.log(2)))
+        slope = torch.ops.aten.sigmoid_backward(gradient * x, gate)
+        return gradient * _is_below(margin), -_SHARPNESS * slope
+
+
+def _is_below(margin: Tensor) -> Tensor:
+    """As floats, since comparing into booleans and multiplying by them is slow on a CPU."""
+    return (math.log(2) - margin).sign_().relu_()

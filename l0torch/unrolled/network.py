@@ -106,7 +106,7 @@ class UnrolledEPIHT(Restorer):
         """What ``solver.unroll`` returns."""
         is_fast = solver.variant != "paper" and solver.precondition is not False
         is_fast &= solver.kappa in (None, 1) and solver.t == 0 and not solver.needs_coefficients
-        if not is_fast or type(solver.penalty or L0()) is not L0:
+        if not is_fast or type(solver.penalty or solver.default_penalty(True)) is not L0:
             raise ValueError(
                 "Only the fast variant of EPIHT or PIHT unrolls: kappa=1, t=0, the preconditioner, "
                 "the L0 penalty and no line search."
@@ -115,7 +115,9 @@ class UnrolledEPIHT(Restorer):
         return cls(solver.operator, stages, **{n: getattr(solver, n) for n in names} | options)
 
     @classmethod
-    def pretrained(cls, operator: Any = None, trainable: bool = False, **options: Any) -> UnrolledEPIHT:
+    def pretrained(
+        cls, operator: Any = None, trainable: bool = False, **options: Any
+    ) -> UnrolledEPIHT:
         """The weights that ship with the package, for grey and colour; frozen unless ``trainable``."""
         network = cls.load(PRETRAINED, operator, **options)
         network.trained_for = None if trainable else network.trained_for
@@ -139,7 +141,9 @@ class UnrolledEPIHT(Restorer):
     def learns_within(self) -> Iterable[Any]:
         return ()  # Only the warm start is fused, and nothing in it is learned.
 
-    def restore(self, problem: Problem, init: Tensor | None, show: Callable[[Tensor], Any]) -> Outcome:
+    def restore(
+        self, problem: Problem, init: Tensor | None, show: Callable[[Tensor], Any]
+    ) -> Outcome:
         if problem.is_sparse:
             raise ValueError("UnrolledEPIHT restores images; for a sparse unknown use EPIHT.")
         if self.trained_for is not None and problem.kind not in self.trained_for:
@@ -148,7 +152,9 @@ class UnrolledEPIHT(Restorer):
         plan = self.schedule(tuning, problem.kind)
         fit = problem.fidelity(None).fit(start.image, start.target)
         flow, reports = _Flow(start.image, start.image, fit, fit, None), []
-        for stage in with_progress(range(self.architecture.stages), "stages" if self.progress else None):
+        for stage in with_progress(
+            range(self.architecture.stages), "stages" if self.progress else None
+        ):
             flow, report = self._run(self._stage, problem, plan, stage, flow)
             reports.append(report)
         image = extrapolate(flow.image, flow.previous, plan.momentum[-1])
@@ -163,12 +169,14 @@ class UnrolledEPIHT(Restorer):
         """Extrapolate, step towards the data, and take away what lies below the thresholds."""
         fidelity, momentum = problem.fidelity(plan.theta[stage]), plan.momentum[stage]
         ahead = fidelity.refilled(flow.fit.extrapolated(flow.earlier_fit, momentum))
-        z = extrapolate(flow.image, flow.previous, momentum) - fidelity.gradient(ahead)
+        z = fidelity.descend(ahead, flow.image, flow.previous, momentum)
         removed, memory = self._removed(z, plan, stage, flow.memory, problem.conditions.colour)
         image = z - removed
         fit = fidelity.fit(image, ahead.target)
         with torch.no_grad():
-            report = Report.of_move(fidelity.value(fit), image, flow.image, torch.ones_like(momentum))
+            report = Report.of_move(
+                fidelity.value(fit), image, flow.image, torch.ones_like(momentum)
+            )
         return _Flow(image, flow.image, fit, flow.fit, memory), report
 
     def _removed(

@@ -68,7 +68,12 @@ class Schedule(nn.Module):
         momentum = F.pad(tuning.momentum.expand(stages, -1), (0, 0, 0, 1))
         if "thresholds" in learn:
             trends = _band_trends(tuning, self.architecture.frame).repeat_interleave(channels, 0)
-            trend = torch.einsum("stf,nf,ntb->snb", self.by_trend.to(lam), condition, F.pad(trends, (0, 0, 1, 0), value=1))
+            trend = torch.einsum(
+                "stf,nf,ntb->snb",
+                self.by_trend.to(lam),
+                condition,
+                F.pad(trends, (0, 0, 1, 0), value=1),
+            )
             thresholds = thresholds * _factor(trend + condition @ self.by_band.to(lam).mT)
         if "theta" in learn:
             theta = theta * _factor(2 * self.theta.to(lam) @ of_image)
@@ -95,7 +100,7 @@ class Schedule(nn.Module):
 def _band_trends(tuning: Tuning, frame: UndecimatedFrame) -> Tensor:
     """(B, 2, bands): the noise that reaches each band, and how much of the band the blur loses."""
     conditions, theta = tuning.problem.conditions, tuning.theta
-    lost = (theta[:, None, None] / 10 / (conditions.gains + theta[:, None, None] / 10))
+    lost = theta[:, None, None] / 10 / (conditions.gains + theta[:, None, None] / 10)
     lost = frame.band_energies(lost) / frame.band_energies(torch.ones_like(lost[0]))
     return torch.stack([conditions.band_noise(frame, theta), lost], 1)
 

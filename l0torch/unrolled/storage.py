@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import json
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from l0torch.estimate.recipes import Recipe, frame_from_json, frame_to_json, kind_of
 from l0torch.files.tensors import read_tensors, write_tensors
@@ -59,7 +58,9 @@ def rebuild(
     architecture = tree["architecture"] | {"frame": frame_from_json(tree["architecture"]["frame"])}
     operator = _rebuild_operator(tree["operator"]) if operator is None else operator
     arguments = architecture | tree["settings"] | options
-    with torch.random.fork_rng(devices=[]):  # The random start is overwritten; it must leave no trace.
+    with torch.random.fork_rng(
+        devices=[]
+    ):  # The random start is overwritten; it must leave no trace.
         network = cls(operator, **arguments)
     network.recipes = {kind: Recipe.from_json(fields) for kind, fields in tree["recipes"].items()}
     network.trained_for = tree["trained_for"]
@@ -73,7 +74,9 @@ def save(network: UnrolledEPIHT, path: Path) -> None:
     write_tensors(path, "model", FORMAT_VERSION, describe(network))
 
 
-def load(cls: type[UnrolledEPIHT], path: Path, operator: Any, options: dict[str, Any]) -> UnrolledEPIHT:
+def load(
+    cls: type[UnrolledEPIHT], path: Path, operator: Any, options: dict[str, Any]
+) -> UnrolledEPIHT:
     tree = read_tensors(path, "model", FORMAT_VERSION)
     try:
         return rebuild(cls, tree, operator, options)

@@ -48,7 +48,11 @@ def folder_of(*names):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_deblurs_and_accounts_for_it(run, method):
-    record = json.loads(run(f"deblur in.png -o out.png --kernel gaussian:1.5 --method {method} --reference truth.png --json"))
+    record = json.loads(
+        run(
+            f"deblur in.png -o out.png --kernel gaussian:1.5 --method {method} --reference truth.png --json"
+        )
+    )
     assert record["psnr"] == pytest.approx(psnr(l0.read_image("out.png"), grey()), abs=1e-3)
     assert record["psnr"] > psnr(l0.read_image("in.png"), grey()) + 2
     assert (record["blur"], record["noise"]) == ("gaussian:1.5", pytest.approx(0.01, rel=0.15))
@@ -74,9 +78,15 @@ def test_inpaint_upscale_and_ct(run):
     known = torch.rand(64, 64) < 0.6
     l0.write_image("holes.png", ~known)
     l0.write_image("torn.png", grey() * known)
-    Image.open("truth.png").resize((32, 32), Image.Resampling.BICUBIC).save("small.png", dpi=(100, 100))
+    Image.open("truth.png").resize((32, 32), Image.Resampling.BICUBIC).save(
+        "small.png", dpi=(100, 100)
+    )
     np.save("sinogram.npy", l0.Radon(64, range(0, 180, 4))(grey()[0]))
-    for line in ("inpaint torn.png --mask holes.png --invert-mask", "ct sinogram.npy", "upscale small.png --factor 2"):
+    for line in (
+        "inpaint torn.png --mask holes.png --invert-mask",
+        "ct sinogram.npy",
+        "upscale small.png --factor 2",
+    ):
         run(f"{line} -o out.png --overwrite --report report.png")
         assert psnr(l0.read_image("out.png"), grey()) > 29, line
     assert Image.open("out.png").info["dpi"] == pytest.approx((200, 200), abs=0.1)
@@ -89,7 +99,10 @@ def test_depth_alpha_and_pages_survive(run):
     run("denoise stack.tif -o out.tif")
     result = tifffile.imread("out.tif")
     assert result.dtype == np.uint16
-    assert all(psnr(a.astype(float), c) > psnr(b.astype(float), c) + 2 for a, b, c in zip(result, stack, clean, strict=True))
+    assert all(
+        psnr(a.astype(float), c) > psnr(b.astype(float), c) + 2
+        for a, b, c in zip(result, stack, clean, strict=True)
+    )
     l0.write_image("rgba.png", torch.cat([noisy(colour(32), 0.05), torch.rand(1, 32, 32)]), depth=8)
     run("denoise rgba.png -o out.png")
     assert torch.equal(*(l0.read_image(name, alpha=True)[3] for name in ("rgba.png", "out.png")))
@@ -169,7 +182,12 @@ def test_a_kill_while_writing_leaves_no_output():
         "import os, signal; os.fsync = lambda _: os.kill(os.getpid(), signal.SIGKILL);"
         "import l0torch.__main__"
     )
-    assert subprocess.run([sys.executable, "-c", code, "denoise", "in.png", "-o", "out.png"]).returncode == -9
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", code, "denoise", "in.png", "-o", "out.png"]
+        ).returncode
+        == -9
+    )
     assert sorted(path.name for path in Path().glob("*.png")) == ["in.png", "truth.png"]
 
 

@@ -8,7 +8,9 @@ from tests.helpers import blurred, colour, grey, noisy, psnr
 @pytest.mark.parametrize("sigma", [1 / 255, 0.02, 0.1])
 @pytest.mark.parametrize("blur", [l0.Blur.gaussian(1.5), l0.Blur.motion(11, 30)], ids=repr)
 def test_noise_in_a_blurred_photo(blur, sigma):
-    assert l0.estimate_noise(blurred(grey(200), blur, sigma)).item() == pytest.approx(sigma, rel=0.08)
+    assert l0.estimate_noise(blurred(grey(200), blur, sigma)).item() == pytest.approx(
+        sigma, rel=0.08
+    )
 
 
 def test_noise_is_per_image_and_ignores_a_blown_sky():

@@ -35,23 +35,42 @@ def test_png_keeps_every_bit(tmp_path, channels, dtype):
     path.write_bytes(imagecodecs.png_encode(original))
     expected = np.atleast_3d(original).transpose(2, 0, 1) / np.iinfo(dtype).max
     np.testing.assert_allclose(l0.read_image(path, alpha=True), expected, atol=1e-7)
-    np.testing.assert_array_equal(imagecodecs.png_decode(copied(path).read_bytes()), original, strict=True)
+    np.testing.assert_array_equal(
+        imagecodecs.png_decode(copied(path).read_bytes()), original, strict=True
+    )
     l0.write_image(path, l0.read_image(path, alpha=True))
     np.testing.assert_array_equal(imagecodecs.png_decode(path.read_bytes()), original, strict=True)
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.int16, np.float32, np.float64])
-@pytest.mark.parametrize(("shape", "options"), [((5, 7, 9), {"photometric": "minisblack"}), ((7, 9, 4), {"photometric": "rgb"})])
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [((5, 7, 9), {"photometric": "minisblack"}), ((7, 9, 4), {"photometric": "rgb"})],
+)
 def test_tiff_and_npy_keep_every_bit_and_page(tmp_path, dtype, shape, options):
     original = pixels(*shape, dtype=dtype)
     tifffile.imwrite(tmp_path / "a.tif", original, **options)
-    np.testing.assert_array_equal(tifffile.imread(copied(tmp_path / "a.tif")), original, strict=True)
-    np.testing.assert_array_equal(np.load(copied(tmp_path / "a.tif", ".npy")), original, strict=True)
+    np.testing.assert_array_equal(
+        tifffile.imread(copied(tmp_path / "a.tif")), original, strict=True
+    )
+    np.testing.assert_array_equal(
+        np.load(copied(tmp_path / "a.tif", ".npy")), original, strict=True
+    )
 
 
 @pytest.mark.parametrize(
     ("mode", "suffix"),
-    [("P", ".png"), ("P", ".tif"), ("P", ".bmp"), ("1", ".png"), ("1", ".tif"), ("CMYK", ".tif"), ("CMYK", ".jpg"), ("RGBA", ".webp"), ("RGB", ".bmp")],
+    [
+        ("P", ".png"),
+        ("P", ".tif"),
+        ("P", ".bmp"),
+        ("1", ".png"),
+        ("1", ".tif"),
+        ("CMYK", ".tif"),
+        ("CMYK", ".jpg"),
+        ("RGBA", ".webp"),
+        ("RGB", ".bmp"),
+    ],
 )
 def test_other_modes_have_pillows_colours(tmp_path, mode, suffix):
     path = tmp_path / f"a{suffix}"
@@ -72,7 +91,13 @@ def test_unusual_tiffs(tmp_path):
     path, grey, planes = tmp_path / "a.tif", pixels(7, 9), pixels(3, 7, 9)
     tifffile.imwrite(path, grey, photometric="miniswhite")
     np.testing.assert_array_equal(read_pages(path)[0].pixels, 255 - grey)
-    tifffile.imwrite(path, planes[:2].transpose(1, 2, 0), photometric="minisblack", planarconfig="contig", extrasamples=[0])
+    tifffile.imwrite(
+        path,
+        planes[:2].transpose(1, 2, 0),
+        photometric="minisblack",
+        planarconfig="contig",
+        extrasamples=[0],
+    )
     np.testing.assert_allclose(255 * l0.read_image(path), planes[:1], atol=1e-4)
     tifffile.imwrite(path, planes, photometric="rgb", planarconfig="separate", compression="lzw")
     np.testing.assert_array_equal(tifffile.imread(copied(path)), planes.transpose(1, 2, 0))
@@ -81,10 +106,18 @@ def test_unusual_tiffs(tmp_path):
 @pytest.mark.parametrize("truncate", [False, True])
 def test_an_imagej_hyperstack_keeps_its_axes(tmp_path, truncate):
     stack = pixels(3, 2, 7, 9, dtype=np.uint16)
-    options = {"metadata": {"axes": "ZCYX", "unit": "um"}, "resolution": (4, 4), "truncate": truncate}
+    options = {
+        "metadata": {"axes": "ZCYX", "unit": "um"},
+        "resolution": (4, 4),
+        "truncate": truncate,
+    }
     tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, **options)
     with tifffile.TiffFile(copied(tmp_path / "a.tif")) as tiff:
-        assert (tiff.series[0].axes, tiff.imagej_metadata["unit"], tiff.pages[0].resolution) == ("ZCYX", "um", (4, 4))
+        assert (tiff.series[0].axes, tiff.imagej_metadata["unit"], tiff.pages[0].resolution) == (
+            "ZCYX",
+            "um",
+            (4, 4),
+        )
         np.testing.assert_array_equal(tiff.asarray(), stack)
 
 
@@ -93,19 +126,28 @@ def test_orientation_is_applied_once(tmp_path, orientation):
     exif = Image.Exif()
     exif.update({0x0112: orientation, 0x010F: "Maker"})
     Image.fromarray(pixels(7, 9, 3)).save(tmp_path / "a.jpg", exif=exif)
-    with Image.open(tmp_path / "a.jpg") as original, Image.open(copied(tmp_path / "a.jpg", ".png")) as copy:
-        np.testing.assert_array_equal(ImageOps.exif_transpose(copy), ImageOps.exif_transpose(original))
+    with (
+        Image.open(tmp_path / "a.jpg") as original,
+        Image.open(copied(tmp_path / "a.jpg", ".png")) as copy,
+    ):
+        np.testing.assert_array_equal(
+            ImageOps.exif_transpose(copy), ImageOps.exif_transpose(original)
+        )
         assert dict(copy.getexif()) == {0x010F: "Maker"}
 
 
-@pytest.mark.parametrize(("suffix", "depth"), [(".png", 8), (".png", 16), (".jpg", 8), (".tif", 16), (".webp", 8)])
+@pytest.mark.parametrize(
+    ("suffix", "depth"), [(".png", 8), (".png", 16), (".jpg", 8), (".tif", 16), (".webp", 8)]
+)
 def test_profile_and_resolution_survive(tmp_path, suffix, depth):
     source, target = tmp_path / "a.jpg", tmp_path / f"b{suffix}"
     Image.fromarray(pixels(7, 9, 3)).save(source, icc_profile=SRGB, dpi=(300, 150))
     l0.write_image(target, l0.read_image(source), like=source, depth=depth)
     with Image.open(target) as image:
         assert image.info["icc_profile"] == SRGB
-        assert suffix == ".webp" or tuple(map(float, image.info["dpi"])) == pytest.approx((300, 150), abs=0.1)
+        assert suffix == ".webp" or tuple(map(float, image.info["dpi"])) == pytest.approx(
+            (300, 150), abs=0.1
+        )
 
 
 @pytest.mark.parametrize(
@@ -149,7 +191,9 @@ def test_an_oversized_file_is_refused_from_its_header(tmp_path, monkeypatch):
     png[16:24] = struct.pack(">II", 90_000, 90_000)
     png[29:33] = struct.pack(">I", zlib.crc32(png[12:29]))
     npy = io.BytesIO()
-    np.lib.format.write_array_header_1_0(npy, {"shape": (90_000, 90_000), "descr": "<f4", "fortran_order": False})
+    np.lib.format.write_array_header_1_0(
+        npy, {"shape": (90_000, 90_000), "descr": "<f4", "fortran_order": False}
+    )
     for name, content in (("a.png", png), ("a.npy", npy.getvalue())):
         (tmp_path / name).write_bytes(content)
         with pytest.raises(ValueError, match=r"8,100,000,000 pixels.*--max-pixels"):
@@ -167,7 +211,9 @@ def test_a_pickled_array_is_never_opened(tmp_path):
 
 
 @pytest.mark.parametrize("unnamed_files", [True, False])
-def test_a_failed_write_keeps_the_old_file_and_leaves_no_scrap(tmp_path, monkeypatch, unnamed_files):
+def test_a_failed_write_keeps_the_old_file_and_leaves_no_scrap(
+    tmp_path, monkeypatch, unnamed_files
+):
     def fail(_):
         raise OSError("disk full")
 

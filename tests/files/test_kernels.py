@@ -30,6 +30,7 @@ PLAIN = "0.05 0.1 0.15\n0.2 0.5 0\n"
         "[[0.05, 0.1, 0.15],\n [0.2, 0.5, 0.]]",
         "5e-2 1.0D-1 .15\n+0.2 0.5 0",
         "1,2,3\n4,10,0\n",
+        f"```text\n{PLAIN}```\n",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
@@ -46,6 +47,9 @@ def test_every_way_to_write_a_table_gives_the_same_kernel(tmp_path, text, encodi
         ("O.1 0.2 0.3\n4 5 6\n", "line 1: 'O.1'"),
         ("1,,3\n4,5,6\n", "line 1: ''"),
         ("0,25\n0,5\n0,25\n", "one number or two"),
+        ("#DIV/0!,2,3\n4,5,6\n", "line 1: '#DIV/0!'"),
+        ("about 1,2,3\n4,5,6\n", "line 1: 'about 1'"),
+        ("1;2\n3;1.400\n", "thousands or a fraction"),
         ("nothing here", "no table"),
         ("", "no table"),
         ("1 -1", "sums to 0"),
@@ -63,7 +67,9 @@ def test_images_and_arrays_are_scaled_to_sum_one(tmp_path):
     np.save(tmp_path / "k.npy", 7 * KERNEL)
     for name in ("k.png", "k.npy"):
         np.testing.assert_allclose(read_kernel(tmp_path / name), KERNEL, atol=1e-7)
-    np.testing.assert_allclose(read_kernel(tmp_path / "k.npy", normalise=False), 7 * KERNEL, atol=1e-6)
+    np.testing.assert_allclose(
+        read_kernel(tmp_path / "k.npy", normalise=False), 7 * KERNEL, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("version", [5, 7.3])
@@ -75,8 +81,12 @@ def test_matlab_cells_are_not_transposed_and_one_must_be_chosen(tmp_path, versio
         scipy.io.savemat(path, {"kernels": cells, "note": "text", "count": 2})
     else:
         with h5py.File(path, "w", userblock_size=512) as file:
-            stored = [file.create_dataset(f"#refs#/{i}", data=k.T).ref for i, k in enumerate(kernels)]
-            file.create_dataset("kernels", data=[[reference] for reference in stored], dtype=h5py.ref_dtype)
+            stored = [
+                file.create_dataset(f"#refs#/{i}", data=k.T).ref for i, k in enumerate(kernels)
+            ]
+            file.create_dataset(
+                "kernels", data=[[reference] for reference in stored], dtype=h5py.ref_dtype
+            )
     np.testing.assert_allclose(read_kernel(path, 1), KERNEL, atol=1e-7)
     with pytest.raises(ValueError, match=r"1: kernels\{2\} 2×3.*Which one"):
         read_kernel(path)

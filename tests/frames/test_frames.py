@@ -45,8 +45,14 @@ def test_adjoint_is_the_exact_transpose(frame, shape):
 def test_the_linear_framelet_has_the_published_filters():
     filters = np.array([[1, 2, 1], [2**0.5, 0, -(2**0.5)], [1, -2, 1]]) / 4
     image = np.random.default_rng(0).random((9, 11))
-    bands = [scipy.ndimage.correlate(image, np.outer(a, b), mode="wrap") for a in filters for b in filters]
-    np.testing.assert_allclose(Framelet("linear", 1)(torch.tensor(image)), np.roll(bands, -1, 0), atol=1e-12)
+    bands = [
+        scipy.ndimage.correlate(image, np.outer(a, b), mode="wrap")
+        for a in filters
+        for b in filters
+    ]
+    np.testing.assert_allclose(
+        Framelet("linear", 1)(torch.tensor(image)), np.roll(bands, -1, 0), atol=1e-12
+    )
 
 
 def test_the_wavelet_transform_is_pywavelets():

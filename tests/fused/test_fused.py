@@ -26,7 +26,9 @@ def test_equals_the_conv2d_definition(frame, rule, height, width):
     image = torch.randn(2, 3, height, width, dtype=torch.float64)
     levels = frame.level_of(image)
     thresholds = (0.1 + torch.rand(2, 3, *levels.shape)) * (levels > 0) / levels.clamp(min=1)
-    torch.testing.assert_close(*(shrink(frame, image, thresholds, rule, fused) for fused in (True, False)))
+    torch.testing.assert_close(
+        *(shrink(frame, image, thresholds, rule, fused) for fused in (True, False))
+    )
 
 
 @pytest.mark.parametrize("penalty", [l0.L0(), l0.L1(), l0.GroupL1()], ids=repr)
@@ -35,7 +37,9 @@ def test_threads_share_the_work_and_its_cost(penalty, shape, two_threads):
     frame, image = l0.Framelet("linear", 3), torch.randn(shape, dtype=torch.float64)
     levels = frame.level_of(image)[None, None]
     lam = 0.1 * (levels > 0) * 0.5**levels
-    torch.testing.assert_close(*(Sparsity(frame, penalty, lam, fused).removed(image) for fused in (True, False)))
+    torch.testing.assert_close(
+        *(Sparsity(frame, penalty, lam, fused).removed(image) for fused in (True, False))
+    )
     assert torch.get_num_threads() == 2
 
 
@@ -79,6 +83,6 @@ def test_compiles_without_a_cache_where_nothing_is_writable(monkeypatch):
 
 
 def test_importing_a_solver_loads_only_what_it_needs():
-    heavy = "numba lightning torchvision matplotlib scipy PIL pywt skimage".split()
+    heavy = ["numba", "lightning", "torchvision", "matplotlib", "scipy", "PIL", "pywt", "skimage"]
     code = f"from l0torch import EPIHT; import sys; print([m for m in {heavy} if m in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -20,7 +20,14 @@ def posed(solver_class, kappa=0.7, t=1e-3, **options):
     y = noisy(blur(grey(64)[None, :, 20:26, 10:17].double()), 0.02)
     y = y / y.abs().max()
     solver = solver_class(
-        frame=frame, lam=LAM, level_weight=0.25, theta=THETA, kappa=kappa, t=t, warm_start=False, **options
+        frame=frame,
+        lam=LAM,
+        level_weight=0.25,
+        theta=THETA,
+        kappa=kappa,
+        t=t,
+        warm_start=False,
+        **options,
     )
     problem = Problem.pose(y, survey(y, blur, 0.02), solver.recipe_for(blur), False, False)
     tuning, start = solver.prepare(problem, None, 1.0)
@@ -55,7 +62,9 @@ def test_value_gradient_and_lipschitz_constant():
     torch.testing.assert_close(case.model.gradient(point), torch.func.grad(case.G)(x))
     assert torch.linalg.eigvalsh(hessian).max() <= case.model.lipschitz
     move = (x - case.state.x.x).flatten()
-    assert case.model.curvature(point, case.state.x).item() == pytest.approx(move @ hessian @ move / (move @ move))
+    assert case.model.curvature(point, case.state.x).item() == pytest.approx(
+        move @ hessian @ move / (move @ move)
+    )
 
 
 @pytest.mark.parametrize("solver", [l0.PIHT, l0.EPIHT, l0.EPIHTLS])
@@ -86,7 +95,7 @@ def test_the_coefficient_free_step_is_the_general_one():
     fast = posed(l0.PIHT, kappa=1, t=0)
     torch.manual_seed(0)
     general = posed(l0.PIHT, kappa=1, t=0, variant="paper", sigma=0)
-    assert not fast.model.stores_coefficients
+    assert fast.state.x.x.shape == fast.state.image.shape
     for (_, lean), (_, full) in zip(states(fast, 10), states(general, 10), strict=True):
         torch.testing.assert_close(lean.image, full.image)
         assert lean.x.objective.item() == pytest.approx(general.H(full.x.x).item(), rel=1e-6)

@@ -16,7 +16,9 @@ def test_matches_scipy_for_any_shape(tall, wide, height, width):
     kernel /= kernel.sum()
     for boundary, mode in (("open", "reflect"), ("periodic", "wrap")):
         result = Blur(kernel, boundary)(torch.tensor(image))
-        np.testing.assert_allclose(result, scipy.ndimage.convolve(image, kernel, mode=mode), atol=1e-12)
+        np.testing.assert_allclose(
+            result, scipy.ndimage.convolve(image, kernel, mode=mode), atol=1e-12
+        )
 
 
 @pytest.mark.parametrize("shape", [(4, 4), (2, 4)])

@@ -85,7 +85,9 @@ def test_solve_matches_a_dense_solve(case):
 def test_preconditioned_curvature_is_at_most_one(case):
     operator, x = case
     theta = torch.tensor(0.05, dtype=torch.float64)
-    curvature = dense(lambda v: operator.adjoint(operator.precondition(operator(v), theta)), x[:1].shape)
+    curvature = dense(
+        lambda v: operator.adjoint(operator.precondition(operator(v), theta)), x[:1].shape
+    )
     assert 0.2 < torch.linalg.eigvalsh(curvature).max() <= 1 + 1e-6
 
 

@@ -43,7 +43,9 @@ def test_zero_weight_and_zero_input_are_harmless(penalty):
 @pytest.mark.parametrize("penalty", SCALAR, ids=repr)
 def test_degree_says_how_the_weight_scales(penalty):
     x = 2 * torch.randn(50, dtype=torch.float64)
-    torch.testing.assert_close(penalty.prox(9 * x, 0.6 * 9**penalty.degree), 9 * penalty.prox(x, 0.6))
+    torch.testing.assert_close(
+        penalty.prox(9 * x, 0.6 * 9**penalty.degree), 9 * penalty.prox(x, 0.6)
+    )
 
 
 def test_l0_counts_and_thresholds():
@@ -71,7 +73,9 @@ def test_grouped_prox_is_no_worse_than_a_dense_grid(penalty, step):
 
 def test_mix_drifts_from_soft_thresholding_to_the_garrote():
     x, mix = torch.randn(30), l0.Mix(1.0, decay=0.5)
-    torch.testing.assert_close(mix.at_iteration(0).prox(x, 0.4), torch.nn.functional.softshrink(x, 0.4))
+    torch.testing.assert_close(
+        mix.at_iteration(0).prox(x, 0.4), torch.nn.functional.softshrink(x, 0.4)
+    )
     torch.testing.assert_close(mix.at_iteration(40).prox(x, 0.4), l0.Garrote().prox(x, 0.4))
 
 

@@ -20,7 +20,9 @@ def test_is_no_worse_than_brute_force(method, size, lam, is_flat, has_ties):
 
     def value(alphas):
         alphas = alphas[..., None]
-        return (residual - alphas * mapped).square().sum(-1) / 2 + lam * (x + alphas * d).abs().sum(-1)
+        return (residual - alphas * mapped).square().sum(-1) / 2 + lam * (x + alphas * d).abs().sum(
+            -1
+        )
 
     grid = torch.linspace(-8, 8, 4001, dtype=torch.float64)[:, None].expand(-1, 3)
     candidates = torch.cat([grid, (-x / d).nan_to_num(0, 0, 0).T])
@@ -33,7 +35,9 @@ def test_methods_agree_on_long_lines(steepness):
     residual, mapped = torch.randn(2, 4, 50, dtype=torch.float64)
     x, d = torch.randn(2, 4, 9001, dtype=torch.float64)
     x[1], d[2, 100:] = x[1] * (x[1] > 0), 0
-    first, *others = (l0.exact_line_search(residual, steepness * mapped, x + 0.3 * d, d, 0.5, m) for m in METHODS)
+    first, *others = (
+        l0.exact_line_search(residual, steepness * mapped, x + 0.3 * d, d, 0.5, m) for m in METHODS
+    )
     for other in others:
         torch.testing.assert_close(other, first, rtol=0, atol=1e-8)
 
@@ -46,6 +50,8 @@ def test_a_vector_gives_one_step():
 @every_method
 def test_it_saves_ista_iterations(method):
     matrix, _, y = sensing()
-    plain, searched = (l0.ISTA(l0.Matrix(matrix), lam=0.02, line_search=m).solve(y) for m in (False, method))
+    plain, searched = (
+        l0.ISTA(l0.Matrix(matrix), lam=0.02, line_search=m).solve(y) for m in (False, method)
+    )
     assert never_rises(searched.history.objective)
     assert searched.iterations < 0.7 * plain.iterations

@@ -16,7 +16,9 @@ def deepinv():
 
 def blurring(deepinv):
     noise = deepinv.physics.GaussianNoise(0.01)
-    return deepinv.physics.BlurFFT((1, 32, 32), l0.Blur.disk(2).kernel[None, None], noise_model=noise)
+    return deepinv.physics.BlurFFT(
+        (1, 32, 32), l0.Blur.disk(2).kernel[None, None], noise_model=noise
+    )
 
 
 def test_a_users_subclass_restores_nearly_as_well_as_the_built_in():
@@ -57,7 +59,9 @@ def test_solvers_pass_through_deepinv_test(deepinv, make):
     physics, truth = blurring(deepinv), grey(32)[None]
     y = physics(truth)
     loader = torch.utils.data.DataLoader(deepinv.datasets.TensorDataset(x=truth, y=y))
-    scores = deepinv.test(make(), loader, physics, device="cpu", verbose=False, show_progress_bar=False)
+    scores = deepinv.test(
+        make(), loader, physics, device="cpu", verbose=False, show_progress_bar=False
+    )
     assert scores["PSNR"] == pytest.approx(psnr(make()(y, physics), truth), abs=0.01)
 
 
@@ -66,14 +70,18 @@ def test_a_solver_is_a_plug_and_play_denoiser(deepinv):
     y = physics(truth)
     prior = deepinv.optim.PnP(l0.EPIHT().as_denoiser())
     settings = {"stepsize": 15.0, "g_param": 0.02}
-    model = deepinv.optim.optim_builder("HQS", 6, settings, data_fidelity=deepinv.optim.L2(), prior=prior)
+    model = deepinv.optim.optim_builder(
+        "HQS", 6, settings, data_fidelity=deepinv.optim.L2(), prior=prior
+    )
     assert psnr(model(y, physics), truth) > psnr(y, truth) + 2
 
 
 def test_a_scipy_operator_acts_as_its_matrix():
     matrix, _, y = sensing()
     foreign = scipy.sparse.linalg.aslinearoperator(matrix.numpy())
-    np.testing.assert_allclose(l0.EPIHT(foreign, lam=0.1)(y.numpy()), l0.EPIHT(l0.Matrix(matrix), lam=0.1)(y), atol=1e-8)
+    np.testing.assert_allclose(
+        l0.EPIHT(foreign, lam=0.1)(y.numpy()), l0.EPIHT(l0.Matrix(matrix), lam=0.1)(y), atol=1e-8
+    )
 
 
 def test_pylops_and_scipy_operators_restore_images():

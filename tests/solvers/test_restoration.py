@@ -21,7 +21,10 @@ def photographed(scene, blur, sigma=0.01):
 def test_every_solver_beats_the_best_wiener_filter(name):
     blur, truth = l0.Blur(SHAKE.kernel, "periodic"), grey(96)
     y = blurred(truth, blur)
-    filtered = (skimage.restoration.wiener(y[0].numpy(), blur.kernel.numpy(), w) for w in np.geomspace(1e-3, 0.1, 7))
+    filtered = (
+        skimage.restoration.wiener(y[0].numpy(), blur.kernel.numpy(), w)
+        for w in np.geomspace(1e-3, 0.1, 7)
+    )
     assert psnr(getattr(l0, name)(blur)(y), truth) > max(psnr(x, truth) for x in filtered) + 1
 
 
@@ -29,7 +32,10 @@ def test_every_solver_beats_the_best_wiener_filter(name):
 @pytest.mark.parametrize("frame", [l0.Framelet("haar", 2), l0.Wavelet("bior4.4", 2)], ids=repr)
 def test_every_solver_takes_other_frames(name, frame):
     y = noisy(grey(48), 0.1)
-    assert psnr(getattr(l0, name)(l0.Identity(), frame=frame, max_iter=30)(y), grey(48)) > psnr(y, grey(48)) + 2
+    assert (
+        psnr(getattr(l0, name)(l0.Identity(), frame=frame, max_iter=30)(y), grey(48))
+        > psnr(y, grey(48)) + 2
+    )
 
 
 @pytest.mark.parametrize("name", CLASSICAL)
@@ -39,14 +45,20 @@ def test_every_solver_takes_every_image_operator(name):
     known[14:19, 14:19] = True
     for operator in (l0.Mask(known), l0.Downsample(2), l0.Radon(32, 12), l0.MaskedFourier(known)):
         y = operator(truth)
-        assert psnr(getattr(l0, name)(operator, max_iter=30)(y), truth) > psnr(truth.mean(), truth) + 8
+        assert (
+            psnr(getattr(l0, name)(operator, max_iter=30)(y), truth) > psnr(truth.mean(), truth) + 8
+        )
 
 
-@pytest.mark.parametrize("name", ["PIHT", "EPIHT", "EPIHTLS", "ISTA", "PAIHT", "BCD", "PPALM", "MemoryGradient"])
+@pytest.mark.parametrize(
+    "name", ["PIHT", "EPIHT", "EPIHTLS", "ISTA", "PAIHT", "BCD", "PPALM", "MemoryGradient"]
+)
 @pytest.mark.parametrize("boundary", ["open", "periodic"])
 def test_monotone_solvers_never_raise_their_objective(name, boundary):
     blur = l0.Blur(SHAKE.kernel, boundary)
-    history = getattr(l0, name)(blur, max_iter=25, tol=0).solve(blurred(grey(32), blur).double()).history
+    history = (
+        getattr(l0, name)(blur, max_iter=25, tol=0).solve(blurred(grey(32), blur).double()).history
+    )
     assert never_rises(history.objective)
     assert history.objective[-1] < history.objective[0]
 
@@ -56,7 +68,9 @@ def test_open_borders_beat_assuming_periodic_ones():
     result = l0.EPIHT(SHAKE).solve(y)
     assert result.converged
     assert psnr(result.image, truth) > psnr(y, truth) + 6
-    assert psnr(result.image, truth) > psnr(l0.EPIHT(l0.Blur(SHAKE.kernel, "periodic"))(y), truth) + 4
+    assert (
+        psnr(result.image, truth) > psnr(l0.EPIHT(l0.Blur(SHAKE.kernel, "periodic"))(y), truth) + 4
+    )
 
 
 @pytest.mark.parametrize("operator", [l0.Blur.gaussian(2.0), SHAKE, None], ids=repr)
@@ -119,7 +133,13 @@ def test_ct_reaches_the_papers_figures(views, published):
 
 @pytest.mark.parametrize(
     "operator",
-    [SHAKE, l0.Blur(SHAKE.kernel, "periodic"), l0.Identity(), l0.Downsample(2), l0.Mask(torch.arange(200 * 200).view(200, 200) % 7 < 4)],
+    [
+        SHAKE,
+        l0.Blur(SHAKE.kernel, "periodic"),
+        l0.Identity(),
+        l0.Downsample(2),
+        l0.Mask(torch.arange(200 * 200).view(200, 200) % 7 < 4),
+    ],
     ids=repr,
 )
 def test_tiles_equal_the_whole_and_leave_no_seam(operator):

@@ -42,7 +42,9 @@ def test_convex_solvers_find_the_lasso_minimum(name, options):
 def test_defaults_recover_spikes_in_a_batch(name):
     matrix, x, y = sensing()
     result = getattr(l0, name)(l0.Matrix(matrix)).solve(torch.stack([y, -300 * y]))
-    torch.testing.assert_close(result.image / torch.tensor([[1], [-300]]), x.expand(2, -1), rtol=0, atol=0.01)
+    torch.testing.assert_close(
+        result.image / torch.tensor([[1], [-300]]), x.expand(2, -1), rtol=0, atol=0.01
+    )
     assert result.noise.tolist() == pytest.approx([1e-3, 0.3], rel=0.4)
 
 
@@ -56,7 +58,12 @@ def test_l0_solvers_end_at_least_squares_on_the_true_support(name):
 
 def test_iteration_counts_match_table_one_of_bao_et_al():
     matrix, _, y = sensing(500, 1000, 10, 1e-4)
-    for solver, lam, published in ((l0.FISTA, 1e-3, 241), (l0.PIHT, 0.1, 69.5), (l0.EPIHT, 0.1, 31.5), (l0.EPIHTLS, 0.1, 19.7)):
+    for solver, lam, published in (
+        (l0.FISTA, 1e-3, 241),
+        (l0.PIHT, 0.1, 69.5),
+        (l0.EPIHT, 0.1, 31.5),
+        (l0.EPIHTLS, 0.1, 19.7),
+    ):
         result = solver(l0.Matrix(matrix), lam=lam).solve(y)
         assert result.iterations + result.warm_start_iterations <= 1.2 * published
 
@@ -64,7 +71,11 @@ def test_iteration_counts_match_table_one_of_bao_et_al():
 def test_admm_and_fista_agree_with_a_dense_lasso_on_convolutional_coding():
     dictionary, y = l0.ConvDictionary(torch.randn(3, 3, 4).double()), torch.randn(6, 7).double()
     least = lasso_minimum(dense(dictionary, (3, 6, 7)), y.flatten(), 0.5)
-    for solver, operator in ((l0.ADMM, dictionary), (l0.FISTA, dictionary), (l0.FISTA, dictionary.separable(12))):
+    for solver, operator in (
+        (l0.ADMM, dictionary),
+        (l0.FISTA, dictionary),
+        (l0.FISTA, dictionary.separable(12)),
+    ):
         maps = solver(operator, lam=0.5, tol=1e-7, max_iter=3000)(y)
         value = (dictionary(maps) - y).square().sum() / 2 + 0.5 * maps.abs().sum()
         assert (maps.shape, value.item()) == ((3, 6, 7), pytest.approx(least, rel=1e-4))
@@ -83,7 +94,10 @@ def test_admm_and_fista_agree_on_a_biorthogonal_basis():
     blur = l0.Blur.gaussian(0.8, 5, "periodic")
     y = noisy(blur(grey(16).double()))
     options = {"frame": l0.Wavelet("bior2.2", 2), "lam": 0.01, "tol": 1e-7, "max_iter": 400}
-    ends = [solver(blur, **options).solve(y).history.objective[-1].item() for solver in (l0.FISTA, l0.ADMM)]
+    ends = [
+        solver(blur, **options).solve(y).history.objective[-1].item()
+        for solver in (l0.FISTA, l0.ADMM)
+    ]
     assert ends[0] == pytest.approx(ends[1], rel=1e-4)
 
 
@@ -97,28 +111,42 @@ def test_split_bregman_finds_the_analysis_minimum():
         return v @ v / 2 - v @ y.flatten().numpy(), W @ np.linalg.solve(A, v - y.flatten().numpy())
 
     options = {"ftol": 1e-15, "gtol": 1e-12}
-    best = scipy.optimize.minimize(dual, np.zeros(75), jac=True, bounds=[(-0.01, 0.01)] * 75, options=options)
-    solver = l0.SplitBregman(blur, frame=frame, penalty=l0.L1(), lam=0.01, level_weight=1, tol=1e-9, max_iter=3000)
+    best = scipy.optimize.minimize(
+        dual, np.zeros(75), jac=True, bounds=[(-0.01, 0.01)] * 75, options=options
+    )
+    solver = l0.SplitBregman(
+        blur, frame=frame, penalty=l0.L1(), lam=0.01, level_weight=1, tol=1e-9, max_iter=3000
+    )
     assert solver.solve(y).history.objective[-1].item() == pytest.approx(-best.fun, rel=1e-4)
 
 
 def test_paiht_steps_obey_the_square_root_bound():
     blur, d = l0.Blur.gaussian(1.5, 9, "periodic"), 0.02
-    history = l0.PAIHT(blur, d=d, max_iter=80, tol=0, warm_start=False).solve(noisy(blur(grey(32).double()))).history
+    history = (
+        l0.PAIHT(blur, d=d, max_iter=80, tol=0, warm_start=False)
+        .solve(noisy(blur(grey(32).double())))
+        .history
+    )
     values, steps = history.objective[:, 0], history.distance[1:, 0]
     assert (-values.diff() >= d / 2 * steps**2 - 1e-12).all()
-    assert (steps.cummin(0).values <= (2 * (values[0] - values[-1]) / d / torch.arange(1, 80)).sqrt()).all()
+    assert (
+        steps.cummin(0).values <= (2 * (values[0] - values[-1]) / d / torch.arange(1, 80)).sqrt()
+    ).all()
 
 
 def test_penalty_decomposition_ties_the_copy_ever_tighter():
-    history = l0.BCD(l0.Identity(), eta=0.5, growth=2, max_iter=4, tol=0).solve(noisy(grey(16))).history
+    history = (
+        l0.BCD(l0.Identity(), eta=0.5, growth=2, max_iter=4, tol=0).solve(noisy(grey(16))).history
+    )
     assert history.step_size[:, 0].tolist() == pytest.approx([2, 1, 0.5, 0.25])
 
 
 def test_ppalm_with_d_above_eta_is_paiht():
     y, blur = noisy(grey(24).double()), l0.Blur.disk(2)
     options = {"eta": 0.1, "max_iter": 6, "tol": 0}
-    torch.testing.assert_close(l0.PPALM(blur, d=0.125, **options)(y), l0.PAIHT(blur, d=0.025, **options)(y))
+    torch.testing.assert_close(
+        l0.PPALM(blur, d=0.125, **options)(y), l0.PAIHT(blur, d=0.025, **options)(y)
+    )
 
 
 @pytest.mark.parametrize("closed_form", [True, False])
@@ -140,11 +168,15 @@ def test_ppalm_minimises_a_users_own_problem(closed_form):
 
 def test_memory_gradient_ends_at_a_stationary_point():
     matrix, _, y = sensing(20, 30, 3)
-    solver = l0.MemoryGradient(l0.Matrix(matrix), lam=0.05, delta=0.1, t=0.01, bounds=(-0.9, 0.9), tol=1e-11)
+    solver = l0.MemoryGradient(
+        l0.Matrix(matrix), lam=0.05, delta=0.1, t=0.01, bounds=(-0.9, 0.9), tol=1e-11
+    )
     result = solver.solve(y)
 
     def F(x):
-        quadratic = (matrix @ x - y).square().sum() + 0.01 * x @ x + (x - x.clamp(-0.9, 0.9)).square().sum()
+        quadratic = (
+            (matrix @ x - y).square().sum() + 0.01 * x @ x + (x - x.clamp(-0.9, 0.9)).square().sum()
+        )
         return quadratic / 2 + 0.05 * (x**2 / (0.02 + x**2)).sum()
 
     assert torch.func.grad(F)(result.image).abs().max() < 1e-7

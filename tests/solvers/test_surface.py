@@ -26,7 +26,12 @@ def test_batch_mates_do_not_matter(name):
     for i in range(2):
         alone = solver.solve(y[i], l0.Blur(kernels[i]))
         torch.testing.assert_close(together.image[i], alone.image, rtol=1e-5, atol=1e-5)
-        torch.testing.assert_close(together.history.objective[: alone.iterations, i], alone.history.objective[:, 0], rtol=1e-5, atol=0)
+        torch.testing.assert_close(
+            together.history.objective[: alone.iterations, i],
+            alone.history.objective[:, 0],
+            rtol=1e-5,
+            atol=0,
+        )
     assert together.history.objective.shape == (together.iterations, 2)
 
 
@@ -75,7 +80,9 @@ def test_the_kernels_gradient_points_towards_the_true_kernel():
 
 
 def test_convex_solvers_have_exact_gradients():
-    solver = l0.FISTA(BLUR, frame=l0.Framelet("haar", 1), noise=0.02, max_iter=4, tol=0, backend="torch")
+    solver = l0.FISTA(
+        BLUR, frame=l0.Framelet("haar", 1), noise=0.02, max_iter=4, tol=0, backend="torch"
+    )
     y = blurred(grey(10), BLUR).double().requires_grad_()
     assert torch.autograd.gradcheck(solver, y, fast_mode=True, atol=1e-4)
 
@@ -86,7 +93,12 @@ def test_every_container_and_scale_gives_the_same_picture():
     expected = solver(bytes_ / 255)
     frozen = array.astype(">u2") * np.array(257, ">u2")
     frozen.flags.writeable = False
-    for y, white in ((array, 255), (frozen, 65535), (array * 1e-6, 255e-6), (array.astype("f4"), 255)):
+    for y, white in (
+        (array, 255),
+        (frozen, 65535),
+        (array * 1e-6, 255e-6),
+        (array.astype("f4"), 255),
+    ):
         before, result = y.copy(), solver(y)
         assert (type(result), result.dtype, result.shape) == (np.ndarray, y.dtype, y.shape)
         assert psnr(result.clip(0, white) / white, expected.clamp(0, 1).permute(1, 2, 0)) > 50
@@ -119,7 +131,11 @@ def test_half_precision_and_autocast_then_backward(dtype):
 def test_copies_agree_and_nothing_keeps_a_graph():
     solver, y = l0.EPIHT(l0.Blur.disk(2), backend="torch", max_iter=40, tol=0), noisy(grey(20))
     result = solver.solve(y)
-    assert (result.iterations, result.image.grad_fn, result.history.objective.grad_fn) == (40, None, None)
+    assert (result.iterations, result.image.grad_fn, result.history.objective.grad_fn) == (
+        40,
+        None,
+        None,
+    )
     other = l0.EPIHT(l0.Blur.gaussian(1.0, 5), backend="torch", max_iter=40, tol=0)
     other.load_state_dict(solver.state_dict())
     for twin in (copy.deepcopy(solver), pickle.loads(pickle.dumps(solver)), other):
@@ -128,12 +144,20 @@ def test_copies_agree_and_nothing_keeps_a_graph():
 
 def test_callback_progress_and_init(capsys):
     y, seen = blurred(grey(24), BLUR)[0].numpy(), []
-    result = l0.EPIHT(BLUR, tol=0, progress=True, callback=lambda it: seen.append(it) or it.iteration == 3).solve(y)
-    assert ([it.iteration for it in seen], result.iterations, result.converged) == ([1, 2, 3], 3, False)
+    result = l0.EPIHT(
+        BLUR, tol=0, progress=True, callback=lambda it: seen.append(it) or it.iteration == 3
+    ).solve(y)
+    assert ([it.iteration for it in seen], result.iterations, result.converged) == (
+        [1, 2, 3],
+        3,
+        False,
+    )
     np.testing.assert_array_equal(seen[-1].image, result.image)
     torch.testing.assert_close(seen[-1].objective, result.history.objective[-1])
     assert "EPIHT" in capsys.readouterr().err
-    np.testing.assert_allclose(l0.EPIHT(BLUR, max_iter=0).solve(y, init=2 * y).image, 2 * y, atol=1e-6)
+    np.testing.assert_allclose(
+        l0.EPIHT(BLUR, max_iter=0).solve(y, init=2 * y).image, 2 * y, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -154,7 +178,10 @@ def test_callback_progress_and_init(capsys):
         (lambda: l0.EPIHT(l0.Mask(torch.ones(3, 3)))(grey(9)), "mask has shape"),
         (lambda: l0.EPIHT(l0.MaskedFourier(torch.ones(9, 9)))(grey(9)), "complex k-space"),
         (lambda: l0.EPIHT(variant="fast", kappa=2)(grey(9)), "variant='paper'"),
-        (lambda: l0.EPIHT(l0.Matrix(torch.eye(3)), frame=l0.DCTFrame())(torch.ones(3)), "frame=None"),
+        (
+            lambda: l0.EPIHT(l0.Matrix(torch.eye(3)), frame=l0.DCTFrame())(torch.ones(3)),
+            "frame=None",
+        ),
         (lambda: l0.IRLS(penalty=l0.L0()), "takes no other"),
         (lambda: l0.ISTA(penalty=l0.Log(), line_search=True), "L1 penalty alone"),
     ],
@@ -168,12 +195,16 @@ def test_mistakes_name_their_cause(call, cause):
 @given(
     name=st.sampled_from(["EPIHT"] * 8 + CLASSICAL),
     shape=st.tuples(st.sampled_from([1, 2, 3]), st.integers(1, 33), st.integers(1, 33)),
-    dtype=st.sampled_from([torch.uint8, torch.uint16, torch.int32, torch.float16, torch.float32, torch.float64]),
+    dtype=st.sampled_from(
+        [torch.uint8, torch.uint16, torch.int32, torch.float16, torch.float32, torch.float64]
+    ),
     scale=st.sampled_from([0, 1e-30, 1e-6, 1, 255, 1e4]),
     taps=st.one_of(st.none(), st.tuples(st.integers(1, 9), st.integers(1, 9))),
     boundary=st.sampled_from(["open", "periodic"]),
 )
-def test_any_input_gives_a_finite_result_or_a_clear_error(name, shape, dtype, scale, taps, boundary):
+def test_any_input_gives_a_finite_result_or_a_clear_error(
+    name, shape, dtype, scale, taps, boundary
+):
     y, operator = (scale * torch.rand(shape, dtype=torch.float64)).to(dtype), None
     if taps is not None:
         operator = l0.Blur(torch.randn(taps).flatten().softmax(0).view(taps), boundary)

@@ -16,7 +16,21 @@ from l0torch.training.checkpoints import read_checkpoint
 from l0torch.training.soap import Soap
 from tests.helpers import colour, grey
 
-TINY = "--stages 2 --width 4 --frame dct:4 --patch-size 24 --batch-size 2 --device cpu -q".split()
+TINY = [
+    "--stages",
+    "2",
+    "--width",
+    "4",
+    "--frame",
+    "dct:4",
+    "--patch-size",
+    "24",
+    "--batch-size",
+    "2",
+    "--device",
+    "cpu",
+    "-q",
+]
 
 
 @pytest.fixture
@@ -31,7 +45,10 @@ def folder(tmp_path):
 
 def test_batches_are_seeded_and_match_their_operator(folder):
     tasks = dict.fromkeys(["deblur", "denoise", "inpaint", "upscale"], 1)
-    first, again, other = (PatchDataModule(folder, 40, tasks=tasks, highest_noise=0, seed=s).training_set for s in (0, 0, 1))
+    first, again, other = (
+        PatchDataModule(folder, 40, tasks=tasks, highest_noise=0, seed=s).training_set
+        for s in (0, 0, 1)
+    )
     kinds = set()
     for number in range(30):
         batch = first[number]
@@ -54,10 +71,10 @@ def test_images_are_read_only_when_needed(folder):
 def test_no_two_processes_or_epochs_share_a_batch(folder):
     data, numbers = PatchDataModule(folder, batches_per_epoch=3), []
     for rank in range(2):
-        data.trainer = SimpleNamespace(world_size=2, global_rank=rank)
+        data.trainer = SimpleNamespace(world_size=2, global_rank=rank, accumulate_grad_batches=1)
         sampler = data.train_dataloader().sampler
         for epoch in range(2):
-            sampler.set_epoch(epoch)
+            data.trainer.global_step = 3 * epoch
             numbers += sampler
     assert sorted(numbers) == list(range(12))
 
@@ -68,7 +85,7 @@ def test_soap_solves_what_is_ill_conditioned_for_adam():
     for make in (Soap, torch.optim.Adam):
         weights = torch.zeros_like(target, requires_grad=True)
         optimizer = make([weights], 0.05)
-        for _ in range(250):
+        for _ in range(1200):
             optimizer.zero_grad()
             ((weights - target) @ mixing).square().sum().backward()
             optimizer.step()
@@ -80,7 +97,9 @@ def test_a_plain_trainer_improves_the_network_and_logs(folder, tmp_path):
     module = RestorationModule(l0.EPIHT(strength=8).unroll(2), learning_rate=0.03)
     data = PatchDataModule(folder, 24, 2, batches_per_epoch=30, validation_batches=4)
     logger = lightning.pytorch.loggers.CSVLogger(tmp_path)
-    trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", logger=logger, enable_progress_bar=False)
+    trainer = lightning.Trainer(
+        max_epochs=1, accelerator="cpu", logger=logger, enable_progress_bar=False
+    )
     (before,) = trainer.validate(module, data, verbose=False)
     trainer.fit(module, data)
     (after,) = trainer.validate(module, data, verbose=False)
@@ -91,7 +110,20 @@ def test_a_plain_trainer_improves_the_network_and_logs(folder, tmp_path):
 
 def test_the_command_resumes_where_it_was_stopped(folder, tmp_path, monkeypatch, capsys):
     def train(name, *flags):
-        return main(["train", str(folder), "-o", str(tmp_path / name), "--steps", "6", "--checkpoint-every", "2", *TINY, *flags])
+        return main(
+            [
+                "train",
+                str(folder),
+                "-o",
+                str(tmp_path / name),
+                "--steps",
+                "6",
+                "--checkpoint-every",
+                "2",
+                *TINY,
+                *flags,
+            ]
+        )
 
     assert train("whole") == 0
     step = RestorationModule.training_step
@@ -107,7 +139,9 @@ def test_the_command_resumes_where_it_was_stopped(folder, tmp_path, monkeypatch,
     assert train("cut") == 1
     assert "--resume" in capsys.readouterr().err
     assert train("cut", "--resume") == 0
-    torch.testing.assert_close(*(l0.UnrolledEPIHT.load(tmp_path / name).state_dict() for name in ("cut", "whole")))
+    torch.testing.assert_close(
+        *(l0.UnrolledEPIHT.load(tmp_path / name).state_dict() for name in ("cut", "whole"))
+    )
 
 
 def test_a_checkpoint_of_version_1_resumes(folder, tmp_path):
@@ -120,10 +154,23 @@ def test_a_checkpoint_of_version_1_resumes(folder, tmp_path):
 
 
 def test_two_processes_train_one_model(folder, tmp_path):
-    command = [sys.executable, "-m", "l0torch", "train", folder, "-o", tmp_path / "model", "--steps", "3", *TINY]
+    command = [
+        sys.executable,
+        "-m",
+        "l0torch",
+        "train",
+        folder,
+        "-o",
+        tmp_path / "model",
+        "--steps",
+        "3",
+        *TINY,
+    ]
     subprocess.run([*command, "--devices", "2"], check=True, timeout=600)
     assert main([*map(str, command[3:]), "-o", str(tmp_path / "alone")]) == 0
-    together, alone = (l0.UnrolledEPIHT.load(tmp_path / name).schedule.theta for name in ("model", "alone"))
+    together, alone = (
+        l0.UnrolledEPIHT.load(tmp_path / name).schedule.theta for name in ("model", "alone")
+    )
     assert together.abs().sum() > 0
     assert not torch.allclose(together, alone)
     with next((tmp_path / "model.run").rglob("metrics.csv")).open() as file:

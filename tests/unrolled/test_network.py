@@ -21,16 +21,30 @@ def shaken(network, amount=0.02):
 
 
 def small(**options):
-    return shaken(UnrolledEPIHT(l0.Blur(BLUR.kernel), 2, learn=EVERYTHING, width=8, stride=2, **options))
+    return shaken(
+        UnrolledEPIHT(l0.Blur(BLUR.kernel), 2, learn=EVERYTHING, width=8, stride=2, **options)
+    )
 
 
-@pytest.mark.parametrize("learn", [(), ("thresholds", "theta", "momentum"), "tight_filters", EVERYTHING])
+@pytest.mark.parametrize(
+    "learn", [(), ("thresholds", "theta", "momentum"), "tight_filters", EVERYTHING]
+)
 @pytest.mark.parametrize(
     "settings",
     [
         {"operator": BLUR},
-        {"operator": l0.Blur.motion(7, 20, "periodic"), "frame": l0.Framelet("linear", 2), "lam": 1e-4, "theta": 0.2},
-        {"operator": l0.Identity(), "frame": l0.Framelet("haar", 2), "strength": 2, "warm_start": False},
+        {
+            "operator": l0.Blur.motion(7, 20, "periodic"),
+            "frame": l0.Framelet("linear", 2),
+            "lam": 1e-4,
+            "theta": 0.2,
+        },
+        {
+            "operator": l0.Identity(),
+            "frame": l0.Framelet("haar", 2),
+            "strength": 2,
+            "warm_start": False,
+        },
     ],
 )
 def test_untrained_it_is_the_classical_solver(learn, settings):
@@ -39,17 +53,26 @@ def test_untrained_it_is_the_classical_solver(learn, settings):
 
 
 @pytest.mark.parametrize("shape", [(12, 16), (13, 9), (2, 3)])
-@pytest.mark.parametrize("options", [{"stride": 2}, {"stride": 2, "learn": "tight_filters"}, {"learn": "tight_filters"}])
+@pytest.mark.parametrize(
+    "options", [{"stride": 2}, {"stride": 2, "learn": "tight_filters"}, {"learn": "tight_filters"}]
+)
 def test_strided_and_rotated_banks_stay_tight(shape, options):
     bank, planes = shaken(UnrolledEPIHT(stages=4, **options), 0.3).bank, torch.randn(1, 1, *shape)
-    plain, ones = UnrolledEPIHT(stages=4, stride=options.get("stride", 1), learn="filters").bank, torch.ones(1, 15, 1)
+    plain, ones = (
+        UnrolledEPIHT(stages=4, stride=options.get("stride", 1), learn="filters").bank,
+        torch.ones(1, 15, 1),
+    )
     for stage in range(4):
-        rotated, fixed = (b.synthesise(b.analyse(planes, ones, stage), ones, stage, planes) for b in (bank, plain))
+        rotated, fixed = (
+            b.synthesise(b.analyse(planes, ones, stage), ones, stage, planes) for b in (bank, plain)
+        )
         torch.testing.assert_close(rotated, fixed, atol=1e-4, rtol=0)
     if shape == (12, 16) and "stride" in options:
         # At stage 0 the windows start one pixel early; what is missing is their mean.
         means = nn.functional.avg_pool2d(nn.functional.pad(planes, [1] * 4, "circular"), 4, 2)
-        low = nn.functional.conv_transpose2d(nn.functional.pad(means, [1] * 4, "circular"), torch.ones(1, 1, 4, 4) / 4, stride=2)
+        low = nn.functional.conv_transpose2d(
+            nn.functional.pad(means, [1] * 4, "circular"), torch.ones(1, 1, 4, 4) / 4, stride=2
+        )
         details = plain.synthesise(plain.analyse(planes, ones, 0), ones, 0, planes)
         torch.testing.assert_close(details + low[..., 3:-3, 3:-3], planes)
 
@@ -74,7 +97,10 @@ def test_any_optimizer_improves_it():
 
 
 def test_shared_stages_have_one_set_of_weights():
-    counts = [sum(p.numel() for p in UnrolledEPIHT(stages=n, learn=EVERYTHING, shared=True).parameters()) for n in (1, 9)]
+    counts = [
+        sum(p.numel() for p in UnrolledEPIHT(stages=n, learn=EVERYTHING, shared=True).parameters())
+        for n in (1, 9)
+    ]
     assert counts[0] == counts[1]
 
 
@@ -106,7 +132,7 @@ def test_checkpointing_gives_the_same_gradients_from_a_quarter_of_the_memory():
 
 @pytest.mark.parametrize("operator", [BLUR, None], ids=["known", "estimated"])
 def test_compiles_without_a_graph_break(operator):
-    network, y = small(), blurred(grey(32), BLUR)[None]
+    network, y = small(warm_start=operator is not None), blurred(grey(32), BLUR)[None]
     network.operator = operator
     result = torch.compile(network, fullgraph=True, backend="eager")(y)
     assert psnr(result, network(y)) > 60
@@ -127,7 +153,11 @@ def test_precisions_devices_and_copies():
         result = network(y.bfloat16())
     result.sum().backward()
     assert result.dtype == torch.bfloat16
-    for twin in (copy.deepcopy(network).double(), pickle.loads(pickle.dumps(network)), copy.deepcopy(network).half()):
+    for twin in (
+        copy.deepcopy(network).double(),
+        pickle.loads(pickle.dumps(network)),
+        copy.deepcopy(network).half(),
+    ):
         assert psnr(twin(y), expected) > 45
     assert psnr(network(y[0].double().numpy()), expected) > 55
     assert network.to("meta")(y.to("meta")).shape == y.shape

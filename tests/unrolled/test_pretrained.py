@@ -19,7 +19,9 @@ def test_ships_small_and_frozen(network):
 
 @pytest.mark.parametrize("photo", [grey, colour])
 @pytest.mark.parametrize("sigma", [1, 8, 50])
-@pytest.mark.parametrize("operator", [l0.Identity(), l0.Blur.gaussian(1.6), l0.Blur.motion(13, 70)], ids=repr)
+@pytest.mark.parametrize(
+    "operator", [l0.Identity(), l0.Blur.gaussian(1.6), l0.Blur.motion(13, 70)], ids=repr
+)
 def test_is_never_below_the_classical_solver(network, photo, sigma, operator):
     y = noisy(operator(photo(128)), sigma / 255)
     assert psnr(network(y, operator), photo(128)) > psnr(l0.EPIHT(operator)(y), photo(128))

@@ -1,0 +1,65 @@
+"""The manual's examples and the notebooks run."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import l0torch as l0
+from l0torch.cli.arguments import build_parser
+from tests.helpers import blurred, colour, grey
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("photos").mkdir()
+    l0.write_image("photos/one.png", grey(80))
+    l0.write_image("blurred.png", blurred(colour(48), l0.Blur.gaussian(1.5)), depth=8)
+    names = {"__name__": "example"}
+    for code in blocks(page, "python"):
+        exec(compile(code, page.name, "exec"), names)
+
+
+def test_shell_examples_are_valid_commands():
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [match[1] for line in lines if (match := re.search(r"(?:^| )l0torch ([^#]+)", line))]
+    assert len(commands) > 8
+    for command in commands:
+        build_parser().parse_args(command.split())
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_every_public_name_is_documented():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in l0.__all__ if not re.search(rf"`{name}\b", reference)] == []
+    assert all(getattr(l0, name).__doc__ for name in l0.__all__)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_notebooks_run_and_draw(path, monkeypatch):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+
+    def pictures(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    monkeypatch.setenv("L0TORCH_SHORT", "1")
+    notebook = nbformat.read(path, 4)
+    stored = pictures(notebook)
+    nbclient.NotebookClient(
+        notebook, timeout=600, resources={"metadata": {"path": path.parent}}
+    ).execute()
+    assert pictures(notebook) == stored > 0
