@@ -14,6 +14,13 @@ def per_image(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 1)).to(real_dtype(like.dtype))
 
 
+def constant(values: Any, like: Tensor) -> Tensor:
+    """Numbers or a tensor with the dtype and device of ``like``, sent without waiting for it."""
+    if isinstance(values, Tensor):
+        return values.to(like)
+    return torch.tensor(values, dtype=like.dtype, device="cpu").to(like.device, non_blocking=True)
+
+
 def real_dtype(dtype: torch.dtype) -> torch.dtype:
     """``dtype.to_real()``, which ``torch.compile`` cannot trace."""
     return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)

@@ -41,7 +41,7 @@ def photo(name: str) -> Tensor:
 
 
 def grey_test_images(data: Path | None) -> list[Tensor]:
-    """Set7 (Set12's 01 to 07), any other folder's images, or else 256² squares of scikit-image's photos."""
+    """Set7 (Set12's 01 to 07), any other folder's images, or squares of scikit-image's."""
     if data is not None:
         has_set12 = (data / "set12").is_dir()
         images = load_folder(data / "set12")[:7] if has_set12 else load_folder(data)
@@ -100,16 +100,15 @@ def blurred(image: Tensor, blur: Blur, sigma: float, seed: int = 0) -> tuple[Ten
 
 
 def sensing_problem(
-    m: int, n: int, spikes: int, sigma: float, seed: int
+    m: int, n: int, spikes: int, sigma: float, seed: int, count: int = 1
 ) -> tuple[Matrix, Tensor, Tensor]:
-    """A Gaussian matrix with unit columns, a vector of ±1 spikes, and its noisy measurements."""
+    """A Gaussian matrix with unit columns, a batch of ±1 spikes, and their noisy measurements."""
     generator = torch.Generator().manual_seed(seed)
     matrix = F.normalize(torch.randn(m, n, generator=generator).double(), dim=0)
-    x = torch.zeros(n, dtype=torch.float64)
-    x[torch.randperm(n, generator=generator)[:spikes]] = (
-        torch.randn(spikes, generator=generator).sign().double()
-    )
-    return Matrix(matrix), x, noisy(matrix @ x, sigma, seed + 1)
+    places = torch.rand(count, n, generator=generator).argsort(1)[:, :spikes]
+    signs = torch.randn(count, spikes, generator=generator).sign().double()
+    x = signs.new_zeros(count, n).scatter(1, places, signs)
+    return Matrix(matrix), x, noisy(x @ matrix.T, sigma, seed + 1000)
 
 
 def bm3d_package() -> Any:

@@ -188,13 +188,15 @@ if __name__ == "__main__":
     options.add_argument("kinds", nargs="+", choices=list(CASES))
     options.add_argument("--steps", type=int, default=600)
     options.add_argument("--rate", type=float, default=0.03)
+    options.add_argument("--soft-only", action="store_true", help="fit only the ℓ1 solvers' tables")
     arguments = options.parse_args()
     GREY, COLOUR = load_folder(arguments.data / "train400"), training_colour_photos()
     # The crops are rich in fine texture; photographs also have smooth parts and clean edges.
     GREY += [F.interpolate(x[None], 250, mode="bicubic")[0].clamp(0, 1) for x in GREY[::3]]
     GREY += [dead_leaves(140, GENERATOR) for _ in range(40)] * 4
     for name in arguments.kinds:
-        for is_soft, count in ((False, arguments.steps), (True, arguments.steps // 4)):
+        rounds = [(False, arguments.steps), (True, arguments.steps // 4)]
+        for is_soft, count in rounds[arguments.soft_only :]:
             RECIPES[name] = fit(name, count, arguments.rate * (1 + is_soft), is_soft)
             stored = json.loads(RECIPES_FILE.read_text(encoding="utf-8"))
             stored[name] = RECIPES[name].to_json()

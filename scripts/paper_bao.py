@@ -51,7 +51,11 @@ TABLE_4 = {
 }
 
 
-def sensing(trials: int, out: Path) -> Iterator[list[Any]]:
+def mean_iterations(result: l0.Result, tol: float) -> float:
+    return 1 + (result.history.change >= tol).sum(0).double().mean().item()
+
+
+def sensing(matrices: int, out: Path) -> Iterator[list[Any]]:
     shared = {"t": 1e-7, "tol": 1e-6}
     solvers = [
         l0.FISTA(lam=1e-3, **shared),
@@ -59,17 +63,20 @@ def sensing(trials: int, out: Path) -> Iterator[list[Any]]:
         l0.EPIHT(lam=0.1, sigma=1e-4, momentum=0.8, adapt=(1, 1), **shared),
         l0.EPIHTLS(lam=0.1, sigma=1e-4, momentum=0.6, adapt=(0.5, 1.1), **shared),
     ]
+    warm_start = l0.FISTA(lam=0.1, tol=1e-2, t=1e-7)
     for ((n, spikes), counts), errors in zip(TABLE_1.items(), TABLE_2, strict=True):
         figures = torch.zeros(4, 2)
-        for trial in range(trials):
-            operator, x, y = sensing_problem(500, n, spikes, 1e-4, seed=trial)
+        for seed in range(matrices):
+            operator, x, y = sensing_problem(500, n, spikes, 1e-4, seed, count=10)
+            warm = warm_start.solve(y, operator, init=operator.adjoint(y))
             for row, solver in zip(figures, solvers, strict=True):
-                result = solver.solve(y, operator)
-                error = (result.image - x).norm() / x.norm()
-                row += (
-                    torch.tensor([result.iterations + result.warm_start_iterations, 1e3 * error])
-                    / trials
+                is_l0 = solver is not solvers[0]
+                result = solver.solve(
+                    y, operator, init=warm.image if is_l0 else operator.adjoint(y)
                 )
+                count = mean_iterations(result, 1e-6) + is_l0 * mean_iterations(warm, 1e-2)
+                error = ((result.image - x).norm(dim=1) / x.norm(dim=1)).mean()
+                row += torch.tensor([count, 1e3 * error]) / matrices
         iterations = [
             f"{ours:.1f} ({theirs})" for ours, theirs in zip(figures[:, 0], counts, strict=True)
         ]
@@ -83,8 +90,8 @@ def sensing(trials: int, out: Path) -> Iterator[list[Any]]:
         ]
     figure = Figure(figsize=(6, 3.5))
     axes = figure.subplots()
-    axes.plot(1 / result.history.step_size, ".-", label="τ of EPIHT-LS")
-    axes.axhline(operator.norm(x[None]).item() ** 2, color="gray", label="L")
+    axes.plot(1 / result.history.step_size[:, 0], ".-", label="τ of EPIHT-LS")
+    axes.axhline(operator.norm(x).item() ** 2, color="gray", label="L")
     axes.set(xlabel="Iteration")
     axes.legend()
     save_figure(figure, out, "bao-step-sizes.png")
@@ -162,13 +169,15 @@ def deblurring(data: Path, out: Path) -> Iterator[list[Any]]:
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--trials", type=int, default=50)
+    options.add_argument("--matrices", type=int, default=5, help="each has ten trials")
     options.add_argument("--only", choices=["sensing", "ct", "deblurring"])
     arguments = options.parse_args()
     names = ["FISTA", "PIHT", "EPIHT", "EPIHT-LS"]
     if arguments.only in (None, "sensing"):
         header = ["n", "Spikes", *names, "FISTA error ×10³", "ℓ0 errors ×10³"]
-        table("Iterations and errors (published)", header, sensing(arguments.trials, arguments.out))
+        table(
+            "Iterations and errors (published)", header, sensing(arguments.matrices, arguments.out)
+        )
     if arguments.only in (None, "ct"):
         header = [
             "Views",

@@ -149,7 +149,8 @@ def large() -> Rows:
         source = Path(folder, "in.jpg")
         l0.write_image(source, big, depth=8)
         # Started by a small process, since a child inherits its parent's record of peak memory.
-        report = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); print(resource.getrusage(-1).ru_maxrss)"
+        report = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True)"
+        report += "; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
         command = [
             sys.executable,
             "-c",

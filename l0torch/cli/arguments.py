@@ -61,7 +61,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"l0torch {__version__}")
     choices = parser.add_subparsers(dest="task", required=True, metavar="TASK")
-    tasks = {
+    tasks: dict[str, argparse.ArgumentParser] = {
         name: choices.add_parser(
             name, help=summary, description=summary, epilog=_examples(examples), **style
         )

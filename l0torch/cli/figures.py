@@ -27,7 +27,7 @@ def of_results(
     noises = [
         float(r.noise) / white_of(p.pixels.dtype) for p, r in zip(pages, results, strict=True)
     ]
-    record = {
+    record: dict[str, Any] = {
         "pages": len(pages),
         "noise": float(np.median(noises)),
         "noise_estimated": arguments.noise is None,

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from l0torch.batch import constant
 from l0torch.estimate.recipes import Phase
 from l0torch.frames.undecimated import UndecimatedFrame
 from l0torch.operators.base import LinearOperator
@@ -68,7 +69,7 @@ class Conditions:
     def setting(self, phase: Phase, frame: UndecimatedFrame | None = None) -> Setting:
         """Evaluate a phase's table, for its own frame or another."""
         frame = phase.frame if frame is None else frame
-        table = torch.as_tensor(phase.table, dtype=self.noise.dtype, device=self.noise.device)
+        table = constant(phase.table, self.noise)
         theta, level, colouring, per_level, chroma, momentum, lead = table @ self.features.T
         theta = theta.exp()
         white = frame.band_energies(torch.ones_like(self.gains[0]))

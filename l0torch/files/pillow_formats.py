@@ -33,7 +33,7 @@ def _open(path: Path, kind: str) -> Any:
         from PIL import WebPImagePlugin
 
         return WebPImagePlugin.WebPImageFile(path)
-    openers = {
+    openers: dict[str, Any] = {
         "PNG": PngImagePlugin.PngImageFile,
         "JPEG": JpegImagePlugin.JpegImageFile,
         "BMP": BmpImagePlugin.BmpImageFile,

@@ -33,7 +33,7 @@ def read_tensors(path: Path, kind: str, newest: int) -> Any:
     version = metadata.get("format_version", "")
     if not version.isdigit() or int(version) > newest:
         raise ValueError(
-            f"{path} has format version {version}, and this l0torch reads up to {newest}; upgrade it."
+            f"{path} has format version {version}, newer than {newest}; upgrade l0torch."
         )
     try:
         return _decode(json.loads(metadata["content"]), tensors)

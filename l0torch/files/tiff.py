@@ -89,26 +89,25 @@ def _page(samples: Pixels, page: Any) -> Page:
         )
         pixels = pixels.dtype.type(white) - pixels
     elif photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB) and not is_jpeg_colour:
-        raise ValueError(
-            f"TIFF colour space {getattr(photometric, 'name', photometric)} is not supported; convert it to RGB."
-        )
+        raise ValueError(f"the colour space {photometric!r} is not supported; convert it to RGB.")
     alpha = None
     if extra.shape[2] == 1:
         alpha = converted(extra[..., 0], pixels.dtype)
     elif extra.shape[2] > 1:
         pixels = np.dstack([pixels, extra])
-    has_resolution = "XResolution" in page.tags and min(page.resolution) > 0
-    per_inch = _PER_INCH.get(page.resolutionunit) if has_resolution else None
+    resolution, dpi = None, None
+    if "XResolution" in page.tags and min(page.resolution) > 0:
+        (x, y), unit = page.resolution, page.resolutionunit
+        resolution = x, y, int(unit)
+        dpi = (x * _PER_INCH[unit], y * _PER_INCH[unit]) if unit in _PER_INCH else None
     result = Page(
         pixels[..., 0] if pixels.shape[2] == 1 else pixels,
         alpha,
         premultiplied=EXTRASAMPLE.ASSOCALPHA in page.extrasamples,
         profile=profile,
-        dpi=None
-        if per_inch is None
-        else (page.resolution[0] * per_inch, page.resolution[1] * per_inch),
+        dpi=dpi,
         description=_lasting_description(page),
-        resolution=(*page.resolution, int(page.resolutionunit)) if has_resolution else None,
+        resolution=resolution,
     )
     return upright(result, int(page.tags.valueof("Orientation", 1)))
 

@@ -1,8 +1,8 @@
 """An orthonormal change from red, green and blue to one brightness and two colour channels."""
 
-import torch
 from torch import Tensor
 
+from l0torch.batch import constant
 from l0torch.frames.base import Frame
 
 _OPPONENT = ((3**-0.5,) * 3, (2**-0.5, 0.0, -(2**-0.5)), (6**-0.5, -2 * 6**-0.5, 6**-0.5))
@@ -10,7 +10,7 @@ _OPPONENT = ((3**-0.5,) * 3, (2**-0.5, 0.0, -(2**-0.5)), (6**-0.5, -2 * 6**-0.5,
 
 def to_opponent(image: Tensor, transpose: bool = False) -> Tensor:
     """Rotate the channels of a batch ``(B, 3, H, W)``, or rotate them back."""
-    rotation = torch.tensor(_OPPONENT, dtype=image.dtype, device=image.device)
+    rotation = constant(_OPPONENT, image)
     return ((rotation.T if transpose else rotation) @ image.flatten(2)).view(image.shape)
 
 

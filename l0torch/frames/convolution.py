@@ -62,11 +62,11 @@ class _Synthesis(torch.autograd.Function):
 
 def analyse(planes: Tensor, bank: Tensor, dilation: int) -> Tensor:
     """Correlate planes ``(N, 1, H, W)`` with a bank ``(bands, 1, n, n)``."""
-    bands: Tensor = _Analysis.apply(planes, bank, dilation)  # type: ignore[no-untyped-call]
+    bands: Tensor = _Analysis.apply(planes, bank, dilation)
     return bands
 
 
 def synthesise(bands: Tensor, bank: Tensor, dilation: int) -> Tensor:
     """The transpose of ``analyse``."""
-    planes: Tensor = _Synthesis.apply(bands, bank, dilation)  # type: ignore[no-untyped-call]
+    planes: Tensor = _Synthesis.apply(bands, bank, dilation)
     return planes

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from l0torch.batch import constant
 from l0torch.frames.base import Frame
 from l0torch.frames.convolution import analyse, synthesise
 
@@ -51,12 +52,12 @@ class UndecimatedFrame(Frame):
 
     def level_bank(self, like: Tensor) -> Tensor:
         """One level's conv2d weights, with the low-pass filter last."""
-        taps = torch.tensor(self.filters, dtype=like.dtype, device=like.device)
+        taps = constant(self.filters, like)
         return (taps[:, None, :, None] * taps[None, :, None, :]).flatten(0, 1).roll(-1, 0)[:, None]
 
     def band_energies(self, density: Tensor) -> Tensor:
         """Each detail band's variance, for a signal of spectral density ``(..., n, n)``."""
-        taps = torch.tensor(self.filters, dtype=density.dtype, device=density.device)
+        taps = constant(self.filters, density)
         places, steps = (torch.arange(n).to(density) for n in (len(taps), density.shape[-1]))
         phases = 2 * math.pi * places[:, None] * steps / len(steps)
         low, energies = torch.ones_like(steps) / len(steps), []

@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from l0torch.batch import constant
 from l0torch.frames.base import Frame
 
 
@@ -70,7 +71,7 @@ class Wavelet(Frame):
 
     def _windows(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The filters as conv2d weights, and the periodic positions that they read."""
-        bank = x.new_tensor(self.filters)[:, None, None]
+        bank = constant(self.filters, x)[:, None, None]
         reach = bank.shape[-1] // 2 - 1
         return bank, torch.arange(-reach, x.shape[-1] + reach, device=x.device) % x.shape[-1]
 

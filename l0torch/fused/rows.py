@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 from numba import prange, uintp
-from numba.cpython.unsafe.tuple import tuple_setitem
+from numba.cpython.unsafe import tuple as unsafe_tuples
 
 from l0torch.fused.compiler import compiled
 
 Array = np.ndarray[Any, Any]
 Taps = tuple[Any, ...]
 Offsets = tuple[int, ...]
+
+tuple_setitem: Any = unsafe_tuples.tuple_setitem
 
 HARD, SOFT, GROUP_SOFT, GROUP_GARROTE = range(4)
 

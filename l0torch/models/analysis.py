@@ -76,7 +76,7 @@ class AnalysisModel:
         )
 
     def answer(self, image: Tensor, sparse: Tensor) -> Tensor:
-        """Where W is invertible, the sparse copy is itself an answer, and the exactly sparse one."""
+        """Where W is invertible, the sparse copy is the better answer: it is exactly sparse."""
         return image if self.frame.redundant else self._inverse.adjoint(sparse)
 
     def _measured(self, data: Tensor) -> Tensor:

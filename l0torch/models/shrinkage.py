@@ -19,13 +19,18 @@ def undecimated(frame: Frame) -> UndecimatedFrame | None:
     return spatial if isinstance(spatial, UndecimatedFrame) else None
 
 
+def needs_no_gradient(*inputs: Tensor) -> bool:
+    """The fused kernels have none."""
+    return not (torch.is_grad_enabled() and any(x.requires_grad for x in inputs))
+
+
 def shrink(frame: Frame, image: Tensor, thresholds: Tensor, rule: Rule, fused: bool) -> Tensor:
     """Wᵀ rule(W·image), for thresholds ``(B, C, bands, 1, 1)`` that are 0 on the last band.
 
     The grouped rules measure a pixel's bands of one level in units of their thresholds, and scale
     them all by 1 − 1/norm (soft) or 1 − 1/norm² (garrote).
     """
-    if fused:
+    if fused and needs_no_gradient(image, thresholds):
         return image - fused_removed(frame, image, thresholds, rule)[0]
     coefficients = frame.forward(image)
     if rule == "hard":
@@ -34,9 +39,9 @@ def shrink(frame: Frame, image: Tensor, thresholds: Tensor, rule: Rule, fused: b
         return image - frame.adjoint(coefficients.clamp(-thresholds, thresholds))
     # Sums over a level, and their spreading back, are products with a 0/1 matrix.
     levels = frame.level_of(image).flatten()
-    members = (levels[:, None] == torch.arange(len(levels) // frame.group_size).to(levels) + 1).to(
-        image
-    )
+    members = (
+        levels[:, None] == torch.arange(len(levels) // frame.group_size, device=levels.device) + 1
+    ).to(image)
     weights = members / thresholds[..., 0].clamp(min=1e-15).square()
     by_pixel = coefficients.movedim(2, -1)
     squared = (by_pixel.square().flatten(2, 3) @ weights).clamp(min=1)

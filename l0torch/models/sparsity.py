@@ -5,7 +5,7 @@ from torch import Tensor
 
 from l0torch.batch import squared_norm, total
 from l0torch.frames.base import Frame
-from l0torch.models.shrinkage import Rule, fused_removed, undecimated
+from l0torch.models.shrinkage import Rule, fused_removed, needs_no_gradient, undecimated
 from l0torch.penalties.base import Penalty
 from l0torch.penalties.grouped import GroupL1
 from l0torch.penalties.l0 import L0
@@ -32,7 +32,7 @@ class Sparsity:
 
     def removed(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """For c = W·image and x = prox(c): the image Wᵀ(c − x), and p(x, λ) + ½‖c − x‖²."""
-        if self._rule is not None:
+        if self._rule is not None and needs_no_gradient(image, self.lam):
             thresholds = (2 * self.lam).sqrt() if self._rule == "hard" else self.lam
             return fused_removed(self.frame, image, thresholds, self._rule)
         coefficients = self.frame.forward(image)

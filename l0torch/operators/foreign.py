@@ -77,11 +77,11 @@ class MatrixFree(LinearOperator):
         return shaped
 
     def forward(self, x: Tensor) -> Tensor:
-        y: Tensor = _InNumPy.apply(x, self, False)  # type: ignore[no-untyped-call]
+        y: Tensor = _InNumPy.apply(x, self, False)
         return y
 
     def adjoint(self, y: Tensor) -> Tensor:
-        x: Tensor = _InNumPy.apply(y, self, True)  # type: ignore[no-untyped-call]
+        x: Tensor = _InNumPy.apply(y, self, True)
         return x
 
 
@@ -97,4 +97,4 @@ class _InNumPy(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _InNumPy.apply(gradient, *ctx.transpose), None, None  # type: ignore[no-untyped-call]
+        return _InNumPy.apply(gradient, *ctx.transpose), None, None

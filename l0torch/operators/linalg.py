@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from l0torch.batch import dot, known_all, per_image, ratio, real_dtype, squared_norm
+from l0torch.batch import can_read, dot, known_all, per_image, ratio, real_dtype, squared_norm
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -19,9 +19,9 @@ def conjugate_gradients(
     x, residual, direction = torch.zeros_like(b), b, b
     size = squared_norm(b)
     enough = tol**2 * size
-    for _ in range(max_iter):
+    for iteration in range(max_iter):
         done = size <= enough
-        if known_all(done):
+        if known_all(done) or (iteration % 10 == 9 and can_read(done) and done.all()):
             break
         mapped = apply(direction)
         step = per_image(ratio(size, dot(direction, mapped)) * ~done, b)

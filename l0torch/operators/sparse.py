@@ -23,7 +23,7 @@ class _Product(torch.autograd.Function):
 
 def sparse_product(vectors: Tensor, matrix: Tensor, transpose: Tensor) -> Tensor:
     """The matrix applied to each row of ``vectors``."""
-    product: Tensor = _Product.apply(vectors, matrix, transpose)  # type: ignore[no-untyped-call]
+    product: Tensor = _Product.apply(vectors, matrix, transpose)
     return product
 
 

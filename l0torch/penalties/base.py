@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+from l0torch.batch import constant
+
 Weight = Tensor | float
 
 
@@ -73,7 +75,7 @@ class MagnitudePenalty(Penalty):
 
 def _positive(weight: Weight, like: Tensor) -> Tensor:
     """A weight of 0, as on the low-pass band, becomes one too small to matter."""
-    tensor = torch.as_tensor(weight, dtype=like.dtype, device=like.device)
+    tensor = constant(weight, like)
     return tensor.clamp(min=torch.finfo(like.dtype).tiny ** 0.3)
 
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from l0torch.batch import constant
 from l0torch.penalties.base import Penalty, Weight, safe_sqrt
 from l0torch.penalties.l0 import L0
 from l0torch.penalties.l1 import L1
@@ -46,7 +47,7 @@ class GroupPenalty(Penalty):
     def _groups(self, x: Tensor, lam: Weight) -> tuple[int, list[tuple[Tensor, Tensor]]]:
         dim = self.dim if self.dim is not None else -3 if x.ndim >= 3 else -1
         size = self.size or x.shape[dim]
-        weights = torch.as_tensor(lam, dtype=x.dtype, device=x.device)
+        weights = constant(lam, x)
         weights = weights.reshape([1] * (x.ndim - weights.ndim) + list(weights.shape))
         return dim, [
             (group, weights.narrow(dim, i * size if weights.shape[dim] > 1 else 0, 1))

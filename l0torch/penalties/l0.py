@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from l0torch.batch import constant
 from l0torch.penalties.base import Penalty, Weight, safe_sqrt
 
 SHARPNESS = 4.0
@@ -43,8 +44,8 @@ def hard_threshold(x: Tensor, threshold: Weight) -> Tensor:
     so a threshold learns from the entries near it.
     """
     x = x if x.is_floating_point() else x.float()
-    threshold = torch.as_tensor(threshold, dtype=x.dtype, device=x.device)
-    kept: Tensor = _HardThreshold.apply(x, threshold)  # type: ignore[no-untyped-call]
+    threshold = constant(threshold, x)
+    kept: Tensor = _HardThreshold.apply(x, threshold)
     return kept
 
 

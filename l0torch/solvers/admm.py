@@ -43,7 +43,7 @@ class ADMM(AnalysisSolver[Splitting]):
         relaxation: Over-relaxation, from 1 for none to below 2. Non-convex penalties get none.
     """
 
-    weight_factor = 0.6
+    weight_factor = 1.2
 
     def __init__(
         self,

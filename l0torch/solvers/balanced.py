@@ -83,7 +83,7 @@ class BalancedSolver(Solver[AnyBalanced, S]):
         return BalancedModel(fidelity, sparsity, kappa, self.t, curvature.maximum(kappa) + self.t)
 
     def report(self, model: AnyBalanced, new: Point, old: Point, tau: Tensor) -> Report:
-        """A given ``tol`` on stored frame coefficients also bounds the residual, as in Bao et al."""
+        """With stored coefficients a given ``tol`` also bounds the residual, as in Bao et al."""
         report = Report.of_move(new.objective, new.x, old.x, 1 / tau)
         if not (self.tol and isinstance(model, BalancedModel) and model.frame.redundant):
             return report

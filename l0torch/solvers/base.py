@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -103,9 +103,6 @@ class Solver(Restorer, Generic[M, S]):
         """One iteration."""
         raise NotImplementedError
 
-    def learns_within(self) -> Iterable[Any]:
-        return [*self.parameters(), self.lam]
-
     def restore(
         self, problem: Problem, init: Tensor | None, show: Callable[[Tensor], Any]
     ) -> Outcome:
@@ -128,6 +125,8 @@ class Solver(Restorer, Generic[M, S]):
         tol = tuning.tol / self.patience if self.tol is None else self.tol
         label = type(self).__name__ if self.progress else None
         run = iterate(step, self.start(model, start, tuning), max_iter, tol, observe, label)
+        if self.backend == "fused" and run.state.image.requires_grad:
+            raise ValueError("backend='fused' has no gradient; use 'auto' or 'torch'.")
         return Outcome(run.state.image, run.history, run.converged, start.iterations)
 
     def prepare(

@@ -62,8 +62,11 @@ def exact_line_search(
             "mapped_direction must be shaped like residual, and direction like coefficients."
         )
     if residual.ndim == 1:
-        batch = (x[None] for x in (residual, mapped_direction, coefficients, direction))
-        return exact_line_search(*batch, lam=lam, method=method)[0]  # type: ignore[misc]
+        residuals, values = (
+            (residual[None], mapped_direction[None]),
+            (coefficients[None], direction[None]),
+        )
+        return exact_line_search(*residuals, *values, lam, method)[0]
     curvature, slope = squared_norm(mapped_direction), -dot(residual, mapped_direction)
     return minimise_along(curvature, slope, coefficients, direction, lam, method)
 

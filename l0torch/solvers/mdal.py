@@ -39,7 +39,7 @@ class MDAL(AnalysisSolver[Averaging]):
     """
 
     counts_nonzeros = starts_warm = True
-    weight_factor = 1.0
+    weight_factor = 1.3
 
     def __init__(
         self,

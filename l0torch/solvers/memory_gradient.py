@@ -42,7 +42,7 @@ class MemoryGradient(AnalysisSolver[Remembering]):
 
     counts_nonzeros = starts_warm = True
     patience = 2.0
-    weight_factor = 0.7
+    weight_factor = 1.7
 
     def __init__(
         self,

@@ -34,6 +34,7 @@ class Problem:
     recipe: Recipe
     conditions: Conditions
     fused: bool
+    """Whether the fused kernels may run where no gradient is wanted."""
 
     @classmethod
     def pose(

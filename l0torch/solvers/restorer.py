@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -144,15 +144,11 @@ class Restorer(nn.Module):
     def recipe_for(self, operator: LinearOperator) -> Recipe:
         return RECIPES[kind_of(operator)]
 
-    def learns_within(self) -> Iterable[Any]:
-        """What the fused kernels would cut off from its gradient, besides the inputs."""
-        return self.parameters()
-
     def _solve_whole(
         self, batch: Tensor, estimates: Estimates, init: Tensor | None, layout: Layout
     ) -> Outcome:
-        recipe, fused = self.recipe_for(estimates.operator), self._use_fused(batch, estimates, init)
-        problem = Problem.pose(batch, estimates, recipe, self.colour, fused)
+        recipe = self.recipe_for(estimates.operator)
+        problem = Problem.pose(batch, estimates, recipe, self.colour, self._may_fuse(batch))
 
         def finished(image: Tensor) -> Tensor:
             return layout.cast(problem.canvas.crop(image) * per_image(problem.scale, image))
@@ -184,18 +180,11 @@ class Restorer(nn.Module):
             converged &= tile.converged
         return Outcome(image, History.of_tiles(histories), converged, tile.warm_start_iterations)
 
-    def _use_fused(self, batch: Tensor, estimates: Estimates, init: Tensor | None) -> bool:
-        operator = estimates.operator
-        inputs = [batch, init, estimates.noise, estimates.contrast, *self.learns_within()]
-        inputs += [*operator.parameters(), *operator.buffers(), *vars(operator).values()]
-        wants_gradient = torch.is_grad_enabled() and any(
-            isinstance(value, Tensor) and value.requires_grad for value in inputs
-        )
+    def _may_fuse(self, batch: Tensor) -> bool:
         on_cpu = batch.device.type == "cpu" and can_read(batch)
-        if self.backend == "fused" and (wants_gradient or not on_cpu):
-            cause = "has no gradient" if wants_gradient else "runs only on the CPU, untraced"
-            raise ValueError(f"backend='fused' {cause}; use 'auto' or 'torch'.")
-        return self.backend != "torch" and on_cpu and not wants_gradient
+        if self.backend == "fused" and not on_cpu:
+            raise ValueError("backend='fused' runs only on the CPU, untraced; use 'auto'.")
+        return self.backend != "torch" and on_cpu
 
 
 class _Denoiser(nn.Module):

@@ -39,7 +39,7 @@ class ReweightingSolver(AnalysisSolver[Reweighted]):
             each direction. Otherwise the step minimises a quadratic majorant.
     """
 
-    weight_factor = 0.6
+    weight_factor = 1.1
     smoothing_decay = 0.8
 
     def __init__(
@@ -103,7 +103,7 @@ class ReweightingSolver(AnalysisSolver[Reweighted]):
             exact = minimise_along(
                 bend, slope, point.coefficients, along.coefficients, lam, self.line_search
             )
-            # The direction comes from the smoothed model, and the exact one may have a kink at once.
+            # The direction suits the smoothed model; the exact one may have a kink at once.
             alpha = torch.where(exact > alpha / 2, exact, alpha)
         new = point.plus(along, alpha)
 

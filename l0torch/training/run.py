@@ -36,7 +36,7 @@ def train(
 ) -> UnrolledEPIHT | None:
     """The trained network on the first process, and None on the others.
 
-    With ``resume``, the checkpoint in ``folder`` replaces ``network``. ``options`` go to the Trainer.
+    With ``resume``, ``folder``'s checkpoint replaces ``network``. ``options`` are the Trainer's.
     """
     checkpoint = folder / CHECKPOINT_NAME
     if resume:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -118,7 +118,7 @@ class UnrolledEPIHT(Restorer):
     def pretrained(
         cls, operator: Any = None, trainable: bool = False, **options: Any
     ) -> UnrolledEPIHT:
-        """The weights that ship with the package, for grey and colour; frozen unless ``trainable``."""
+        """The shipped weights, for grey and colour; frozen unless ``trainable``."""
         network = cls.load(PRETRAINED, operator, **options)
         network.trained_for = None if trainable else network.trained_for
         return network.requires_grad_(trainable).train(trainable)
@@ -137,9 +137,6 @@ class UnrolledEPIHT(Restorer):
 
     def recipe_for(self, operator: LinearOperator) -> Recipe:
         return self.recipes[kind_of(operator)]
-
-    def learns_within(self) -> Iterable[Any]:
-        return ()  # Only the warm start is fused, and nothing in it is learned.
 
     def restore(
         self, problem: Problem, init: Tensor | None, show: Callable[[Tensor], Any]

@@ -50,7 +50,8 @@ def folder_of(*names):
 def test_every_method_deblurs_and_accounts_for_it(run, method):
     record = json.loads(
         run(
-            f"deblur in.png -o out.png --kernel gaussian:1.5 --method {method} --reference truth.png --json"
+            f"deblur in.png -o out.png --kernel gaussian:1.5 --method {method} "
+            "--reference truth.png --json"
         )
     )
     assert record["psnr"] == pytest.approx(psnr(l0.read_image("out.png"), grey()), abs=1e-3)
@@ -165,7 +166,8 @@ def test_a_wrong_flag_is_one_line(run):
 
 def test_help_and_version_need_no_pytorch(run):
     assert l0.__version__ in run("--version")
-    code = "import sys, atexit; atexit.register(lambda: print('torch' in sys.modules)); import l0torch.__main__"
+    code = "import sys, atexit; atexit.register(lambda: print('torch' in sys.modules))"
+    code += "; import l0torch.__main__"
     printed = subprocess.check_output([sys.executable, "-c", code, "deblur", "--help"], text=True)
     assert "examples:" in printed
     assert printed.split()[-1] == "False"
@@ -194,7 +196,8 @@ def test_a_kill_while_writing_leaves_no_output():
 def test_two_processes_do_each_file_once_despite_a_bad_one():
     folder_of(*(f"scans/{n}.png" for n in range(1, 6)))
     Path("scans/0.png").write_text("damaged")
-    launcher = "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
+    launcher = "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d"
+    launcher += " --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
     command = [sys.executable, *f"{launcher} -m l0torch denoise scans -o out --json".split()]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     records = sorted((r["input"], r["status"]) for r in map(json.loads, done.stdout.splitlines()))

@@ -69,6 +69,23 @@ def test_cuda_agrees_with_the_cpu(name):
     assert psnr(result.image.cpu(), expected.image) > 60
 
 
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+def test_the_loop_rarely_waits_for_a_gpu():
+    def waits(iterations):
+        solver = l0.EPIHT(l0.Blur.disk(2), max_iter=iterations, tol=0).cuda()
+        with torch.profiler.profile() as profile:
+            solver(colour(32).cuda())
+        return sum("Synchronize" in event.name for event in profile.events())
+
+    assert waits(96) - waits(32) <= 8
+
+
+@pytest.mark.parametrize("dtype", [torch.uint16, torch.int16, torch.bool])
+def test_masks_and_tiles_take_any_integer_type(dtype):
+    y, known = torch.full((40, 40), 1).to(dtype), torch.rand(40, 40) < 0.7
+    assert torch.equal(l0.EPIHT(l0.Mask(known), tile=20)(y), y)
+
+
 def test_the_kernels_gradient_points_towards_the_true_kernel():
     truth = grey(64)
     y, axis = blurred(truth, l0.Blur.gaussian(1.5, 11)), torch.arange(-5, 6.0)
