@@ -35,7 +35,7 @@ def draw(low: float, high: float) -> float:
 
 def crops(side: int, count: int) -> tuple[Tensor, Tensor]:
     """Random crops, sometimes in colour, and the contrast of the pictures they come from."""
-    pool, count = (COLOUR, max(1, count // 3)) if draw(0, 1) < 0.2 else (GREY, count)
+    pool, count = (COLOUR, max(1, count // 3)) if draw(0, 1) < COLOUR_SHARE else (GREY, count)
     images = [pool[int(draw(0, len(pool)))] for _ in range(count)]
     corners = [[int(draw(0, n - side + 1)) for n in image.shape[1:]] for image in images]
     parts = [x[:, i : i + side, j : j + side] for x, (i, j) in zip(images, corners, strict=True)]
@@ -175,6 +175,8 @@ def fit(kind: str, steps: int, rate: float, soft: bool) -> Recipe:
             table.grad[:, 1:] += (
                 0.0004 * table.detach()[:, 1:] * (torch.arange(len(table)) > 1)[:, None]
             )
+            if COLOUR_SHARE == 1:  # Leave alone all that grey images see.
+                table.grad[torch.arange(len(table)) != 4, :4] = 0
             if kind == "Other":
                 table.grad[:, 2:4] = table.grad[2] = 0  # An unknown operator shows no kernel.
         if torch.nn.utils.clip_grad_norm_(tables, 0.5).isfinite():
@@ -189,14 +191,16 @@ if __name__ == "__main__":
     options.add_argument("--steps", type=int, default=600)
     options.add_argument("--rate", type=float, default=0.03)
     options.add_argument("--soft-only", action="store_true", help="fit only the ℓ1 solvers' tables")
+    options.add_argument("--colour-only", action="store_true", help="fit only what colour adds")
     arguments = options.parse_args()
+    COLOUR_SHARE = 1 if arguments.colour_only else 0.2
     GREY, COLOUR = load_folder(arguments.data / "train400"), training_colour_photos()
     # The crops are rich in fine texture; photographs also have smooth parts and clean edges.
     GREY += [F.interpolate(x[None], 250, mode="bicubic")[0].clamp(0, 1) for x in GREY[::3]]
     GREY += [dead_leaves(140, GENERATOR) for _ in range(40)] * 4
     for name in arguments.kinds:
         rounds = [(False, arguments.steps), (True, arguments.steps // 4)]
-        for is_soft, count in rounds[arguments.soft_only :]:
+        for is_soft, count in rounds[arguments.soft_only : 2 - arguments.colour_only]:
             RECIPES[name] = fit(name, count, arguments.rate * (1 + is_soft), is_soft)
             stored = json.loads(RECIPES_FILE.read_text(encoding="utf-8"))
             stored[name] = RECIPES[name].to_json()

@@ -25,8 +25,6 @@ class Point:
     """The coefficients, or the image again where the model stores none."""
     image: Tensor
     fit: Fit
-    smooth: Tensor
-    """G(x)."""
     objective: Tensor
     """H(x)."""
 
@@ -109,18 +107,17 @@ class BalancedModel:
         return ratio(bend, move)
 
     @torch.no_grad()
-    def _values(self, x: Tensor, image: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:
+    def _objective(self, x: Tensor, image: Tensor, fit: Fit) -> Tensor:
         if self.frame.redundant:
             # ‖(I − WWᵀ)x‖² = ‖x‖² − ‖u‖² cancels badly unless every term is summed in float64.
             energy, kept = (_wide_norm(v).square() for v in (x, image))
-            smooth = (self.kappa * (energy - kept) + self.t * energy) / 2
+            quadratic = self.kappa * (energy - kept) + self.t * energy
         else:
-            smooth = self.t * squared_norm(x) / 2
-        smooth = smooth + self.fidelity.value(fit)
-        return smooth, smooth + self.sparsity.cost(x)
+            quadratic = self.t * squared_norm(x)
+        return self.sparsity.cost(x) + self.fidelity.value(fit) + quadratic / 2
 
     def _point(self, x: Tensor, image: Tensor, fit: Fit) -> Point:
-        return Point(x, image, fit, *self._values(x, image, fit))
+        return Point(x, image, fit, self._objective(x, image, fit))
 
 
 def _wide_norm(x: Tensor) -> Tensor:

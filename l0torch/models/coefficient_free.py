@@ -24,7 +24,7 @@ class CoefficientFreeModel:
         self._unknown = self.lipschitz * math.inf
 
     def start(self, image: Tensor, fit: Fit) -> Point:
-        return Point(image, image, fit, self._unknown, self._unknown)
+        return Point(image, image, fit, self._unknown)
 
     def step_ahead(
         self, current: Point, previous: Point, weight: Tensor, refill: Tensor | None = None
@@ -37,4 +37,4 @@ class CoefficientFreeModel:
         fit = self.fidelity.fit(image, ahead.target)
         with torch.no_grad():
             objective = self.fidelity.value(fit) + envelope - squared_norm(removed) / 2
-        return Point(image, image, fit, self._unknown, objective)
+        return Point(image, image, fit, objective)

@@ -3,8 +3,6 @@
 It has the guarantees of EPIHT's ``"paper"`` variant, and always stores its coefficients.
 """
 
-import torch
-
 from l0torch.models.balanced import BalancedModel
 from l0torch.solvers.backtracking import backtrack
 from l0torch.solvers.balanced import AnyBalanced
@@ -14,7 +12,7 @@ _LEAST_TAU = 0.01
 
 
 class EPIHTLS(EPIHT):
-    """EPIHT whose τ starts at the Barzilai-Borwein value and doubles until H falls enough."""
+    """EPIHT whose τ starts at the Barzilai-Borwein value and rises until H falls enough."""
 
     needs_coefficients = True
 
@@ -22,9 +20,8 @@ class EPIHTLS(EPIHT):
         assert isinstance(model, BalancedModel)
         y, accepted = self.safeguarded_extrapolation(model, state)  # Equation 16.
         sigma = self.sigma * model.lipschitz
-        tau = model.curvature(state.x, state.previous)  # Equation 21.
-        tau = torch.where(
-            tau > 0, tau.maximum(_LEAST_TAU * model.lipschitz), model.lipschitz + sigma
-        )
+        # Equation 21. Before the first move, the origin stands in for the previous iterate.
+        before = model.at(0 * state.x.x) if state.previous is state.x else state.previous
+        tau = (model.curvature(state.x, before) + sigma).maximum(_LEAST_TAU * model.lipschitz)
         x, tau = backtrack(model, y, model.gradient(y), tau, sigma)  # Equation 17.
         return self.advanced(state, x, accepted, self.report(model, x, state.x, tau))
