@@ -45,6 +45,8 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 def squared_norm(x: Tensor) -> Tensor:
     x = torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
+    if x.ndim == 5 and x.stride(2) == 1:  # A frame's coefficients, stored with the bands last.
+        x = x.movedim(2, -1).flatten(-2)
     if x.requires_grad or x.stride(-1) != 1:
         return dot(x, x)
     rows = torch.linalg.vector_norm(x, dim=-1)  # This needs no temporary.

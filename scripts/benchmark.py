@@ -104,9 +104,10 @@ def measure(
 
         key, (y, truth) = f"{name}: {method}", problem.cases[0]
         if peer.weight is not None and key not in weights:
+            first = weights.get(key.replace("real borders", "periodic"), peer.weight)
             weights[key] = climb(
                 lambda w, y=y, x=truth: psnr(run(y, w), x),
-                peer.weight,
+                first,
                 1.15 if method == "BM3D" else 1.5,
             )[0]
         if tune_only:

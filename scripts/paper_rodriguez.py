@@ -36,17 +36,17 @@ def score(image: Tensor, truth: Tensor) -> float:
 
 
 def wavelet_rows(truth: Tensor, curves: Any) -> Iterator[list[Any]]:
-    experiments = {
-        "I": (l0.Blur([[1.0]], "periodic"), 2, 0.075, 60),
-        "II": (l0.Blur.gaussian(WIDTH, 13, "periodic"), 3, 0.015, 30),
-    }
-    for axes, (number, (blur, levels, lam, steps)) in zip(
-        curves, experiments.items(), strict=False
+    # The paper states a width of 1 for Table II, but the 22.74 dB of its data needs 1.93.
+    for axes, number, width, levels, lam, steps in (
+        (curves[0], "I", 0, 2, 0.075, 60),
+        (curves[1], "II", 1.93, 3, 0.015, 30),
+        (None, "II", 1, 3, 0.015, 30),
     ):
+        blur = l0.Blur.gaussian(width, 13, "periodic") if width else l0.Blur([[1.0]], "periodic")
         y = noisy(blur(truth), 0.05)
         shared = {"frame": l0.Wavelet("bior6.8", levels), "lam": lam, "max_iter": steps}
         for name, published in PUBLISHED[number].items():
-            cells = [number, name, f"{score(y, truth):.2f}"]
+            cells = [number, width, name, f"{score(y, truth):.2f}"]
             for (label, penalty), theirs in zip(penalties(0.998).items(), published, strict=True):
                 options = {"backtracking": True} if name == "FISTA" else {}
                 result = getattr(l0, name)(blur, penalty=penalty, **shared, **options).solve(y)
@@ -78,17 +78,16 @@ def coding_rows(truth: Tensor, detail: Tensor, axes: Any) -> Iterator[list[Any]]
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--side", type=int, default=512, help="code only the central square")
-    options.add_argument("--width", type=float, default=1.0, help="of Table II's Gaussian")
     arguments = options.parse_args()
     if arguments.data is None:
         options.error("the paper's image is Set12's 08: give --data")
-    lena, WIDTH = load_folder(arguments.data / "set12")[7], arguments.width
+    lena = load_folder(arguments.data / "set12")[7]
     PEAK = 20 * math.log10(lena.max() - lena.min())
     figure = Figure(figsize=(15, 4), layout="constrained")
     panels, names = figure.subplots(1, 3), list(penalties(1))
     table(
         "Tables I and II, dB (published)",
-        ["Table", "Solver", "Data", *names],
+        ["Table", "Width", "Solver", "Data", *names],
         wavelet_rows(lena, panels),
     )
     if arguments.side:

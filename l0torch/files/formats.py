@@ -5,6 +5,7 @@ import math
 import struct
 import warnings
 import zlib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -133,7 +134,7 @@ def check_holds(path: Path, pages: list[Page]) -> None:
             lacks = f"{len(pages)} pages"
         elif math.prod(first.pixels.shape[2:]) not in (1, 3):
             lacks = f"{first.pixels.shape[2]} channels"
-        elif first.alpha is not None and (kind in ("JPEG", "BMP") or first.premultiplied):
+        elif not first.is_opaque() and (kind in ("JPEG", "BMP") or first.premultiplied):
             lacks = "this alpha channel"
         elif not _fits_integers(first.pixels):
             lacks = f"values from {first.pixels.min():.4g} to {first.pixels.max():.4g}"
@@ -163,6 +164,8 @@ def _encode(pages: list[Page], kind: str) -> bytes:
         from l0torch.files import tiff
 
         return tiff.encode(pages)
+    if kind in ("JPEG", "BMP"):
+        pages = [replace(page, alpha=None) for page in pages]
     is_deep = pages[0].pixels.itemsize > 1
     if kind != "PNG" and pages[0].pixels.dtype == np.uint16:
         warnings.warn(f"{kind} holds 8 bits; write a .png or .tif to keep all 16.", stacklevel=2)

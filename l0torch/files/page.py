@@ -42,6 +42,9 @@ class Page:
         is_grey = self.pixels.shape[2:] == (1,)
         return replace(self, pixels=self.pixels[..., 0]) if is_grey else self
 
+    def is_opaque(self) -> bool:
+        return self.alpha is None or bool((self.alpha == white_of(self.alpha.dtype)).all())
+
     def with_alpha(self) -> Pixels:
         return self.pixels if self.alpha is None else np.dstack([self.pixels, self.alpha])
 

@@ -91,9 +91,10 @@ def _page(samples: Pixels, page: Any) -> Page:
     elif photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB) and not is_jpeg_colour:
         raise ValueError(f"the colour space {photometric!r} is not supported; convert it to RGB.")
     alpha = None
-    if extra.shape[2] == 1:
+    is_channel = colours == 1 and EXTRASAMPLE.UNSPECIFIED in page.extrasamples
+    if extra.shape[2] == 1 and not is_channel:
         alpha = converted(extra[..., 0], pixels.dtype)
-    elif extra.shape[2] > 1:
+    elif extra.shape[2]:
         pixels = np.dstack([pixels, extra])
     resolution, dpi = None, None
     if "XResolution" in page.tags and min(page.resolution) > 0:

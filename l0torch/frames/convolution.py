@@ -50,7 +50,9 @@ class _Synthesis(torch.autograd.Function):
     def forward(ctx: Any, bands: Tensor, bank: Tensor, dilation: int) -> Tensor:
         ctx.bank, ctx.dilation = bank, dilation
         reach = (bank.shape[-1] - 1) * dilation
-        bands = bands.contiguous(memory_format=torch.channels_last)
+        # Through a flat view, since conv2d misreads the layout if an axis of 1 has an odd stride.
+        last = bands.permute(0, 2, 3, 1)
+        bands = last.flatten().view(last.shape).permute(0, 3, 1, 2)
         spread = F.conv2d(bands, bank.flip(2, 3), None, 1, reach, dilation, groups=len(bank))
         summed = (spread.permute(0, 2, 3, 1) @ spread.new_ones(len(bank)))[:, None]
         return fold(summed, (reach // 2,) * 2, (bands.shape[2], bands.shape[3]))

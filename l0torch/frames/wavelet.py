@@ -70,18 +70,31 @@ class Wavelet(Frame):
         return [size for size in sizes if min(size) > 0]
 
     def _windows(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The filters as conv2d weights, and the periodic positions that they read."""
-        bank = constant(self.filters, x)[:, None, None]
-        reach = bank.shape[-1] // 2 - 1
-        return bank, torch.arange(-reach, x.shape[-1] + reach, device=x.device) % x.shape[-1]
+        """The two filters as depthwise conv2d weights, and the periodic rows that they read."""
+        banks = constant(self.filters, x)[:, None, None, :, None].expand(
+            -1, x.shape[-1], -1, -1, -1
+        )
+        reach = len(self.filters[0]) // 2 - 1
+        return banks, torch.arange(-reach, x.shape[-2] + reach, device=x.device) % x.shape[-2]
 
     def _split(self, x: Tensor) -> Tensor:
-        bank, positions = self._windows(x)
-        planes = x.index_select(-1, positions).reshape(-1, 1, x.shape[-2], len(positions))
-        return F.conv2d(planes, bank, stride=(1, 2)).transpose(1, 2).reshape(x.shape)
+        """Filter down the columns and keep every other row: the low-pass half, then the high."""
+        banks, rows = self._windows(x)
+        columns = _as_channels(x.index_select(-2, rows))
+        halves = [F.conv2d(columns, bank, stride=(2, 1), groups=len(bank)) for bank in banks]
+        return torch.cat([half[..., 0].mT for half in halves], 1).view(x.shape)
 
     def _merge(self, x: Tensor) -> Tensor:
-        bank, positions = self._windows(x)
-        halves = x.reshape(-1, x.shape[-2], 2, x.shape[-1] // 2).transpose(1, 2)
-        spread = F.conv_transpose2d(halves, bank, stride=(1, 2)).reshape(*x.shape[:-1], -1)
-        return spread.new_zeros(x.shape).index_add(-1, positions, spread)
+        """The transpose of ``_split``."""
+        banks, rows = self._windows(x)
+        low, high = (
+            F.conv_transpose2d(_as_channels(half), bank, stride=(2, 1), groups=len(bank))
+            for half, bank in zip(x.chunk(2, -2), banks, strict=True)
+        )
+        spread = (low + high)[..., 0].mT.reshape(*x.shape[:-2], -1, x.shape[-1])
+        return spread.new_zeros(x.shape).index_add(-2, rows, spread)
+
+
+def _as_channels(x: Tensor) -> Tensor:
+    """Columns as channels, stored last: conv2d vectorises over them, unlike over one channel."""
+    return x.reshape(-1, x.shape[-2], 1, x.shape[-1]).contiguous().permute(0, 3, 1, 2)

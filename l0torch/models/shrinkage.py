@@ -8,7 +8,7 @@ from torch import Tensor
 from l0torch.frames.base import Frame
 from l0torch.frames.colour import Decorrelated, to_opponent
 from l0torch.frames.undecimated import UndecimatedFrame
-from l0torch.penalties.l0 import hard_threshold
+from l0torch.penalties.l0 import hard_remainder
 
 Rule = Literal["hard", "soft", "group soft", "group garrote"]
 
@@ -34,7 +34,7 @@ def shrink(frame: Frame, image: Tensor, thresholds: Tensor, rule: Rule, fused: b
         return image - fused_removed(frame, image, thresholds, rule)[0]
     coefficients = frame.forward(image)
     if rule == "hard":
-        return frame.adjoint(hard_threshold(coefficients, thresholds))
+        return image - frame.adjoint(hard_remainder(coefficients, thresholds)[0])
     if rule == "soft":
         return image - frame.adjoint(coefficients.clamp(-thresholds, thresholds))
     # Sums over a level, and their spreading back, are products with a 0/1 matrix.

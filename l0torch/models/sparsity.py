@@ -6,9 +6,9 @@ from torch import Tensor
 from l0torch.batch import squared_norm, total
 from l0torch.frames.base import Frame
 from l0torch.models.shrinkage import Rule, fused_removed, needs_no_gradient, undecimated
-from l0torch.penalties.base import Penalty
+from l0torch.penalties.base import Penalty, safe_sqrt
 from l0torch.penalties.grouped import GroupL1
-from l0torch.penalties.l0 import L0
+from l0torch.penalties.l0 import L0, hard_remainder
 from l0torch.penalties.l1 import L1
 
 
@@ -16,9 +16,9 @@ class Sparsity:
     """p(x, λ), where ``lam`` broadcasts against the coefficients and is 0 on the free ones."""
 
     def __init__(self, frame: Frame, penalty: Penalty, lam: Tensor, fused: bool = False) -> None:
-        self.frame, self.lam = frame, lam
+        self.frame, self.lam, self.fused = frame, lam, fused
         self.penalty = self._scheduled = penalty.for_groups_of(frame.group_size)
-        self._rule = _fused_rule(self.penalty, frame) if fused else None
+        self._rule = _rule_for(self.penalty, frame)
 
     def advance_to(self, iteration: int) -> None:
         self.penalty = self._scheduled.at_iteration(iteration)
@@ -32,16 +32,19 @@ class Sparsity:
 
     def removed(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """For c = W·image and x = prox(c): the image Wᵀ(c − x), and p(x, λ) + ½‖c − x‖²."""
-        if self._rule is not None and needs_no_gradient(image, self.lam):
-            thresholds = (2 * self.lam).sqrt() if self._rule == "hard" else self.lam
+        thresholds = safe_sqrt(2 * self.lam) if self._rule == "hard" else self.lam
+        if self._rule is not None and self.fused and needs_no_gradient(image, self.lam):
             return fused_removed(self.frame, image, thresholds, self._rule)
         coefficients = self.frame.forward(image)
+        if self._rule == "hard":
+            lost, envelope = hard_remainder(coefficients, thresholds)
+            return self.frame.adjoint(lost), envelope
         kept = self.prox(coefficients)
         lost = coefficients - kept
         return self.frame.adjoint(lost), self.cost(kept) + squared_norm(lost.detach()) / 2
 
 
-def _fused_rule(penalty: Penalty, frame: Frame) -> Rule | None:
+def _rule_for(penalty: Penalty, frame: Frame) -> Rule | None:
     if undecimated(frame) is None:
         return None
     if type(penalty) is GroupL1 and (penalty.size, penalty.dim) == (frame.group_size, None):

@@ -4,11 +4,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
-from l0torch.batch import constant
+from l0torch.batch import constant, squared_norm
 from l0torch.penalties.base import Penalty, Weight, safe_sqrt
 
 SHARPNESS = 4.0
+_FAR = 6.0  # This many thresholds out, the sigmoid is flat.
 
 
 class _HardThreshold(torch.autograd.Function):
@@ -25,8 +27,8 @@ class _HardThreshold(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
         x, threshold = ctx.saved_tensors
-        reciprocal = 1 / threshold.clamp(min=torch.finfo(x.dtype).tiny ** 0.5)
-        relative = (x * reciprocal).clamp(-6, 6)
+        reciprocal = _reciprocal(threshold)
+        relative = (x * reciprocal).clamp(-_FAR, _FAR)
         size = relative.abs()
         excess = size - 1
         gate = torch.sigmoid(SHARPNESS * excess)
@@ -47,6 +49,48 @@ def hard_threshold(x: Tensor, threshold: Weight) -> Tensor:
     threshold = constant(threshold, x)
     kept: Tensor = _HardThreshold.apply(x, threshold)
     return kept
+
+
+class _HardRemainder(torch.autograd.Function):
+    """Mostly in place: on a frame's coefficients, memory traffic is the whole cost."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(x, threshold)
+        bound = _as_a_row(threshold, x)
+        clipped = x.clamp(-bound, bound)
+        envelope = squared_norm(clipped) / 2
+        ctx.mark_non_differentiable(envelope)
+        return clipped.eq_(x).mul_(x), envelope
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor, Tensor | None]:
+        x, threshold = ctx.saved_tensors
+        reciprocal = _reciprocal(threshold)
+        size = x.abs().mul_(_as_a_row(SHARPNESS * reciprocal, x)).clamp_max_(_FAR * SHARPNESS)
+        gate = (size - SHARPNESS).sigmoid_()
+        slope = size.mul_(gate).addcmul_(size, gate, value=-1).mul_(gradient)
+        to_x = gate.le_(0.5).mul_(gradient).sub_(slope)
+        if not ctx.needs_input_grad[1]:
+            return to_x, None
+        by_pixel = slope.mul_(x).movedim(-3, -1).flatten(-3, -2)
+        by_band = x.new_ones(by_pixel.shape[-2]) @ by_pixel
+        return to_x, by_band[..., None, None].sum_to_size(threshold.shape) * reciprocal
+
+
+def hard_remainder(x: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+    """x − hard_threshold(x), and each image's ½Σ min(x², threshold²), for a threshold per band."""
+    return _HardRemainder.apply(x, threshold)
+
+
+def _as_a_row(per_band: Tensor, x: Tensor) -> Tensor:
+    """Repeated along a row and stored like ``x``, so that broadcasting has long inner loops."""
+    return torch.empty_like(x[..., :1, :]).copy_(per_band)
+
+
+def _reciprocal(threshold: Tensor) -> Tensor:
+    return 1 / threshold.clamp(min=torch.finfo(threshold.dtype).tiny ** 0.5)
 
 
 class L0(Penalty):

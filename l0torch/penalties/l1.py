@@ -1,7 +1,9 @@
 """The convex penalty."""
 
+import torch.nn.functional as F
 from torch import Tensor
 
+from l0torch.batch import can_read
 from l0torch.penalties.base import Penalty, Weight
 
 
@@ -15,4 +17,13 @@ class L1(Penalty):
 
     def prox(self, x: Tensor, lam: Weight, step: Weight = 1.0) -> Tensor:
         threshold = lam * step
-        return x - x.clamp(-threshold, threshold)  # type: ignore[arg-type]
+        if isinstance(threshold, Tensor) and threshold.numel() == 1 and _is_plain(threshold):
+            threshold = threshold.item()
+        if isinstance(threshold, Tensor):
+            return x - x.clamp(-threshold, threshold)
+        return F.softshrink(x, threshold)
+
+
+def _is_plain(number: Tensor) -> bool:
+    """Whether it can be read for free and without losing a gradient."""
+    return number.device.type == "cpu" and can_read(number) and not number.requires_grad

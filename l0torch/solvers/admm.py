@@ -20,6 +20,7 @@ from l0torch.solvers.tuning import Tuning
 from l0torch.solvers.warm_start import Start
 
 _IMBALANCE, _LARGEST_RESCALING, _ADAPTING_ITERATIONS = 1.5, 4.0, 200
+_RHO_FOR_CONCAVE_PENALTIES = 2.0  # Twice the steepest bend of theirs; less makes ADMM cycle.
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,9 @@ class ADMM(AnalysisSolver[Splitting]):
 
     def start(self, model: AnalysisModel, start: Start, tuning: Tuning) -> Splitting:
         rho = coupling(self.rho, tuning)
+        penalty = model.sparsity.penalty
+        if self.rho is None and not (penalty.convex or model.frame.redundant):
+            rho = rho.clamp(min=_RHO_FOR_CONCAVE_PENALTIES)
         y = model.sparsity.prox(
             model.frame.forward(start.image), per_image(1 / rho, model.sparsity.lam)
         )

@@ -77,7 +77,7 @@ def tune(
         profile = by_level.reshape(
             [1] * (problem.guess.ndim + 1 - problem.is_sparse - levels.ndim) + [*levels.shape]
         )
-        mean = per_image(_plain_weight(problem, penalty), profile)
+        mean = per_image(_plain_weight(problem, penalty) if lam is None else lam, profile)
         theta, momentum = torch.full_like(noise, 0.05), torch.full_like(noise, 0.7)
         is_vector = problem.guess.ndim == 2
         max_iter, tol = (5000, 1e-6) if is_vector else (200, 1e-3 if problem.is_sparse else 1e-4)

@@ -87,6 +87,13 @@ def test_palette_transparency_becomes_alpha(tmp_path):
     assert read_pages(tmp_path / "a.png")[0].alpha.tolist() == [[0, 255]]
 
 
+def test_a_second_sample_is_a_channel_unless_it_is_called_alpha(tmp_path):
+    original = pixels(7, 9, 2)
+    tifffile.imwrite(tmp_path / "a.tif", original, planarconfig="contig", extrasamples=[0])
+    (page,) = read_pages(copied(tmp_path / "a.tif"))
+    np.testing.assert_array_equal(page.pixels, original)
+
+
 def test_unusual_tiffs(tmp_path):
     path, grey, planes = tmp_path / "a.tif", pixels(7, 9), pixels(3, 7, 9)
     tifffile.imwrite(path, grey, photometric="miniswhite")
@@ -96,7 +103,7 @@ def test_unusual_tiffs(tmp_path):
         planes[:2].transpose(1, 2, 0),
         photometric="minisblack",
         planarconfig="contig",
-        extrasamples=[0],
+        extrasamples=[2],
     )
     np.testing.assert_allclose(255 * l0.read_image(path), planes[:1], atol=1e-4)
     tifffile.imwrite(path, planes, photometric="rgb", planarconfig="separate", compression="lzw")

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import l0torch as l0
+from l0torch.penalties.l0 import hard_remainder
 
 SCALAR = [
     l0.L0(),
@@ -88,3 +89,13 @@ def test_hard_threshold_is_exact_with_a_sigmoids_gradient():
     assert torch.equal(result, x * mask)
     gradients = (torch.autograd.grad(y @ weights, (x, threshold)) for y in (result, reference))
     torch.testing.assert_close(*gradients)
+
+
+def test_the_remainder_complements_hard_thresholding():
+    x = torch.randn(2, 1, 3, 5, 6, dtype=torch.float64, requires_grad=True)
+    threshold = torch.tensor([0.3, 1.0, 0.0]).double().view(3, 1, 1).requires_grad_()
+    (lost, envelope), reference = hard_remainder(x, threshold), x - l0.hard_threshold(x, threshold)
+    torch.testing.assert_close(envelope, x.abs().minimum(threshold).square().sum((1, 2, 3, 4)) / 2)
+    weights = torch.randn_like(x)
+    ours, theirs = (torch.autograd.grad(y, (x, threshold), weights) for y in (lost, reference))
+    torch.testing.assert_close((lost, ours[0], ours[1][:2]), (reference, theirs[0], theirs[1][:2]))

@@ -1,0 +1,72 @@
+"""What each learned part adds: short trainings of equal length, scored on Set7."""
+
+import logging
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from common import blurred, grey_test_images, levin, mean, parser, psnr, table
+
+import l0torch as l0
+from l0torch.training import PatchDataModule
+from l0torch.training.run import train
+
+SCALARS = "thresholds", "theta", "momentum"
+# Each with a learning rate that suits a short run.
+VARIANTS = {
+    "Nothing": ((), 0.0),
+    "Thresholds": (SCALARS[:1], 0.01),
+    "Also θ and momentum": (SCALARS, 0.01),
+    "Also tight filters": ((*SCALARS, "tight_filters"), 0.008),
+    "Free filters instead": ((*SCALARS, "filters"), 0.008),
+    "Free filters and the network": ((*SCALARS, "filters", "network"), 0.008),
+}
+
+
+def rows(data: Path, steps: int, names: list[str]) -> Iterator[list[Any]]:
+    cases = ((l0.Blur.gaussian(1.5, 9, "periodic"), 3), (l0.Blur(levin(data, 2), "periodic"), 2.55))
+    tests = [
+        (
+            blur,
+            [blurred(x, blur, sigma / 255, seed) for seed, x in enumerate(grey_test_images(data))],
+        )
+        for blur, sigma in cases
+    ]
+    for name in names:
+        learn, rate = VARIANTS[name]
+        torch.manual_seed(0)
+        network = l0.UnrolledEPIHT(learn=learn, frame=l0.DCTFrame(6), stride=2)
+        patches = PatchDataModule(
+            data / "train400", tasks={"deblur": 1}, batches_per_epoch=steps, validation_batches=1
+        )
+        started = time.process_time()
+        if learn:
+            with tempfile.TemporaryDirectory() as folder:
+                train(
+                    network,
+                    patches,
+                    Path(folder),
+                    rate,
+                    False,
+                    max_steps=steps,
+                    enable_progress_bar=False,
+                )
+        seconds, count = time.process_time() - started, sum(p.numel() for p in network.parameters())
+        network.requires_grad_(False)
+        scores = [mean(psnr(network(y, blur), x) for y, x in pairs) for blur, pairs in tests]
+        yield [name, count, round(seconds), *scores]
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("--steps", type=int, default=500)
+    options.add_argument("--only", nargs="+", choices=list(VARIANTS), default=list(VARIANTS))
+    arguments = options.parse_args()
+    if arguments.data is None:
+        options.error("this trains on train400 and scores on Set7: give --data")
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    header = ["Learned", "Parameters", "CPU seconds", "Gaussian", "levin2"]
+    table("Eight stages, PSNR in dB", header, rows(arguments.data, arguments.steps, arguments.only))
