@@ -71,7 +71,14 @@ def _periodogram(grey: Tensor) -> Tensor:
     windows = windows.flatten(1, 2)
     rows, columns = (torch.hann_window(n).to(grey) for n in windows.shape[-2:])
     taper = rows[:, None] * columns
-    windows = (windows - windows.mean((-2, -1), keepdim=True)) * taper / taper.norm()
+    windows = windows - windows.mean((-2, -1), keepdim=True)
+    for axis in (-2, -1):  # A slope would leak into the lowest frequencies.
+        ramp = F.normalize(torch.linspace(-1, 1, windows.shape[axis]).to(grey), dim=0)
+        ramp = ramp.view(-1, *[1] * (-1 - axis))
+        windows = windows - ramp * (ramp * windows).sum(axis, keepdim=True).mean(
+            -3 - axis, keepdim=True
+        )
+    windows = windows * taper / taper.norm()
     return torch.view_as_real(torch.fft.rfft2(windows)).square().mean(1).sum(-1)
 
 
@@ -107,7 +114,8 @@ def _fit(grey: Tensor, noise: Tensor) -> Tensor:
     precision = counts / (1 + counts * _MISFIT**2)
     # The unknowns: Σ's three, the slope a, and log C in each direction.
     start = torch.tensor([1.0, 0.0, 0.0, _SLOPE] + [0.0] * _SECTORS).to(grey)
-    low = precision * (torch.arange(len(counts), device=grey.device) < _SECTORS * _RINGS // 5)
+    ring = torch.arange(len(counts), device=grey.device) // _SECTORS
+    low = precision * (ring < 7)
     level = ((log_power - terms @ start) * low).sum(1, keepdim=True) / low.sum()
     unknowns = start + F.pad(level.expand(-1, _SECTORS), (4, 0))
     for _ in range(12):
@@ -120,4 +128,8 @@ def _fit(grey: Tensor, noise: Tensor) -> Tensor:
         slope = (weighted.mT @ misfit[..., None])[..., 0] - prior * (unknowns - start)
         curvature = weighted.mT @ jacobian + torch.diag_embed(prior + 0.1)
         unknowns = unknowns + torch.linalg.solve_ex(curvature, slope)[0]
-    return unknowns[:, :3]
+    # A featureless picture says nothing about its blur, and is taken to have none.
+    middle = precision * ((ring >= 5) & (ring < 9))
+    detail = (log_power * middle).sum(1) / middle.sum()
+    has_detail = detail > (1.5 * noise.square() + 1e-3 * grey.var((1, 2)) + 1e-18).log()
+    return unknowns[:, :3] * has_detail[:, None]

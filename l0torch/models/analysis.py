@@ -61,18 +61,25 @@ class AnalysisModel:
         with torch.no_grad():
             return self.fidelity.value(fit), fit.target
 
-    def nearest(self, coefficients: Tensor, weight: Tensor, target: Tensor) -> Tensor:
-        """The u that minimises ‖Au − f‖² + weight·‖Wu − coefficients‖²."""
-        anchor = self.frame.adjoint(coefficients)
-        if self.frame.tight:
+    def nearest(self, coefficients: Tensor, weight: Tensor, target: Tensor, last: Tensor) -> Tensor:
+        """The u that minimises ‖Au − f‖² + weight·‖Wu − coefficients‖².
+
+        Without a closed form, conjugate gradients improve on the ``last`` such u.
+        """
+        anchor, operator, frame = self.frame.adjoint(coefficients), self.canvas.operator, self.frame
+        if frame.tight and operator.preconditions_exactly:
             fidelity = fidelity_for(self.canvas, per_image(weight, self.canvas.data))
             return fidelity.descend(fidelity.fit(anchor, target), anchor, anchor, weight)
-        near, weight = self._inverse.adjoint(coefficients), per_image(weight, anchor)
-        operator, frame = self.canvas.operator, self.frame
-        return near - conjugate_gradients(
-            lambda u: operator.adjoint(operator(u)) + weight * frame.adjoint(frame(u)),
-            self.fidelity.gradient(self.fidelity.fit(near, target)),
-            tol=1e-3,
+        weight = per_image(weight, anchor)
+
+        def gram(u: Tensor) -> Tensor:
+            return weight * (u if frame.tight else frame.adjoint(frame(u)))
+
+        gradient = (
+            self.fidelity.gradient(self.fidelity.fit(last, target)) + gram(last) - weight * anchor
+        )
+        return last - conjugate_gradients(
+            lambda u: operator.adjoint(operator(u)) + gram(u), gradient, 0.02, 20
         )
 
     def answer(self, image: Tensor, sparse: Tensor) -> Tensor:

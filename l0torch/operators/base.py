@@ -29,6 +29,8 @@ class LinearOperator(nn.Module):
     """Pixels of the image to one of the data, along each axis, if A is local."""
     wraps: bool = False
     """Whether A joins opposite edges."""
+    preconditions_exactly: bool = True
+    """False where ``precondition`` applies a stand-in."""
 
     def forward(self, x: Tensor) -> Tensor:
         """Ax, without noise."""

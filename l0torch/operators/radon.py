@@ -43,6 +43,7 @@ class Radon(LinearOperator):
     """
 
     angles: Tensor
+    preconditions_exactly = False
 
     def __init__(
         self, size: int, angles: int | Sequence[float] | Tensor, detectors: int | None = None

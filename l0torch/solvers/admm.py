@@ -75,7 +75,9 @@ class ADMM(AnalysisSolver[Splitting]):
 
     def step(self, model: AnalysisModel, state: Splitting) -> Splitting:
         rho, shrunk = state.rho * state.rescaling, per_image(1 / state.rescaling, state.y)
-        u = model.nearest(torch.addcmul(state.y, state.dual, shrunk, value=-1), rho, state.target)
+        u = model.nearest(
+            torch.addcmul(state.y, state.dual, shrunk, value=-1), rho, state.target, state.image
+        )
         coefficients = model.frame.forward(u)
         relaxation = self.relaxation if model.sparsity.penalty.convex else 1.0
         ahead = torch.lerp(state.y, coefficients, relaxation).addcmul_(state.dual, shrunk)

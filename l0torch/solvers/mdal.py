@@ -67,7 +67,10 @@ class MDAL(AnalysisSolver[Averaging]):
         both = state.mu + state.gamma
         inertia = per_image(state.gamma / both, state.alpha)
         u = model.nearest(
-            torch.lerp(state.alpha - state.dual, state.coefficients, inertia), both, state.target
+            torch.lerp(state.alpha - state.dual, state.coefficients, inertia),
+            both,
+            state.target,
+            state.image,
         )
         coefficients = model.frame.forward(u)
         ahead = coefficients + state.dual

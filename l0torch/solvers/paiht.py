@@ -61,7 +61,7 @@ class PAIHT(AnalysisSolver[Alternating]):
         return Alternating(start.image, Report.at_start(misfit), y, eta, d, target)
 
     def step(self, model: AnalysisModel, state: Alternating) -> Alternating:
-        u = model.nearest(state.y, state.eta, state.target)
+        u = model.nearest(state.y, state.eta, state.target, state.image)
         coefficients = model.frame.forward(u)
         weight = self.weight_of_y_step(state)
         ahead = torch.lerp(state.y, coefficients, per_image(state.eta / weight, coefficients))

@@ -1,5 +1,6 @@
 """The balanced model and EPIHT's guarantees, against dense matrices."""
 
+from itertools import takewhile
 from types import SimpleNamespace
 
 import pytest
@@ -80,10 +81,11 @@ def test_each_step_decreases_the_objective_sufficiently(solver, extrapolation):
 @pytest.mark.parametrize("solver", [l0.EPIHT, l0.EPIHTLS])
 def test_the_support_settles_and_the_limit_is_a_local_minimiser(solver):
     case = posed(solver)
-    iterates = [after.x.x.flatten() for _, after in states(case, 400)]
+    steps = takewhile(lambda pair: pair[0].report.change > 1e-11, states(case, 1000))
+    iterates = [after.x.x.flatten() for _, after in steps]
     x, support = iterates[-1], iterates[-1] != 0
     assert 42 < support.sum() < len(x)
-    assert all(torch.equal(earlier != 0, support) for earlier in iterates[200:])
+    assert all(torch.equal(earlier != 0, support) for earlier in iterates[len(iterates) // 2 :])
     hessian = torch.autograd.functional.hessian(case.G, x)[support][:, support]
     best = torch.linalg.solve(hessian, -torch.func.grad(case.G)(0 * x)[support])
     torch.testing.assert_close(x[support], best, rtol=0, atol=1e-6)

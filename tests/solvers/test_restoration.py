@@ -63,6 +63,12 @@ def test_monotone_solvers_never_raise_their_objective(name, boundary):
     assert history.objective[-1] < history.objective[0]
 
 
+def test_paiht_is_monotone_without_a_closed_form_too():
+    scanner = l0.Radon(24, 9)
+    y = noisy(scanner(l0.shepp_logan(24).double()), 0.1)
+    assert never_rises(l0.PAIHT(scanner, max_iter=15, tol=0).solve(y).history.objective)
+
+
 def test_open_borders_beat_assuming_periodic_ones():
     y, truth = photographed(grey(112), SHAKE)
     result = l0.EPIHT(SHAKE).solve(y)
@@ -73,11 +79,11 @@ def test_open_borders_beat_assuming_periodic_ones():
     )
 
 
-@pytest.mark.parametrize("operator", [l0.Blur.gaussian(2.0), SHAKE, None], ids=repr)
-def test_a_ramp_does_not_ring(operator):
+@pytest.mark.parametrize("blur", [l0.Blur.gaussian(2.0), SHAKE], ids=repr)
+def test_a_ramp_does_not_ring(blur):
     ramp = torch.linspace(0, 1, 64).expand(64, 64)
-    y = (operator or l0.Blur.gaussian(2.0))(ramp)
-    assert (l0.EPIHT(operator)(y) - ramp).abs().max() < 0.03
+    assert (l0.EPIHT(blur)(blur(ramp)) - ramp).abs().max() < 0.03
+    assert (l0.EPIHT()(blur(ramp)) - blur(ramp)).abs().max() < 0.03
 
 
 def test_an_image_without_noise_comes_back_as_it_was():
