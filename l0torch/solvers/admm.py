@@ -62,7 +62,7 @@ class ADMM(AnalysisSolver[Splitting]):
         self.rho, self.adaptive, self.relaxation = rho, adaptive, relaxation
 
     def start(self, model: AnalysisModel, start: Start, tuning: Tuning) -> Splitting:
-        rho = coupling(self.rho, tuning)
+        rho = coupling(self.rho, tuning, 0.15 if model.frame.redundant else 1)
         penalty = model.sparsity.penalty
         if self.rho is None and not (penalty.convex or model.frame.redundant):
             rho = rho.clamp(min=_RHO_FOR_CONCAVE_PENALTIES)

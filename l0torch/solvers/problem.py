@@ -47,6 +47,7 @@ class Problem:
         else:
             guess = torch.zeros_like(canvas.operator.adjoint(canvas.data))
         norm = canvas.operator.norm(guess).to(scale).expand_as(scale)
+        norm = torch.where(norm > 0, norm, 1)  # A tile may lie wholly inside a hole.
         noise, contrast = estimates.noise / scale, estimates.contrast / scale
         colour = colour and estimates.operator.signal_axes is None and guess.shape[1] == 3
         conditions = Conditions.of(

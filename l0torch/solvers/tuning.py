@@ -74,9 +74,8 @@ def tune(
         size = (squared_norm(problem.guess.detach()) / problem.guess[0].numel()).sqrt()
         tol: Tensor | float = (share * noise.detach() / size.clamp(min=1e-3)).clamp(min=2e-6)
     else:
-        profile = by_level.reshape(
-            [1] * (problem.guess.ndim + 1 - problem.is_sparse - levels.ndim) + [*levels.shape]
-        )
+        coefficient_axes = problem.guess.ndim + (not problem.is_sparse)
+        profile = by_level[(None,) * (coefficient_axes - by_level.ndim)]
         mean = per_image(_plain_weight(problem, penalty) if lam is None else lam, profile)
         theta, momentum = torch.full_like(noise, 0.05), torch.full_like(noise, 0.7)
         is_vector = problem.guess.ndim == 2

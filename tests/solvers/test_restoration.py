@@ -159,6 +159,12 @@ def test_tiles_equal_the_whole_and_leave_no_seam(operator):
     assert psnr(tiled.image[seam], truth[seam]) > psnr(whole.image[seam], truth[seam]) - 0.3
 
 
+def test_a_tile_inside_a_hole_stays_finite():
+    known = torch.zeros(20, 300)
+    known[:, :20] = 1
+    assert l0.EPIHT(l0.Mask(known), tile=100)(known).isfinite().all()
+
+
 def test_large_images_are_tiled_automatically():
     seen, y = [], noisy(torch.full((1300, 1250), 100.0), 5).to(torch.uint8).numpy()
     solver = l0.ISTA(l0.Identity(), max_iter=1, callback=lambda it: seen.append(it.image.shape))
