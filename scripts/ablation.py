@@ -62,7 +62,7 @@ def rows(data: Path, steps: int, names: list[str]) -> Iterator[list[Any]]:
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--steps", type=int, default=500)
+    options.add_argument("--steps", type=int, default=250)
     options.add_argument("--only", nargs="+", choices=list(VARIANTS), default=list(VARIANTS))
     arguments = options.parse_args()
     if arguments.data is None:

@@ -68,10 +68,11 @@ def tasks(images: list[Tensor]) -> Iterator[tuple[str, Task]]:
     yield "Colour denoising", task(l0.Identity(), 25 / 255, colour, peers.DENOISING)
     rivals = {name: peers.DEBLURRING[name] for name in ("SPORCO TV", "BM3D")}
     yield "Colour motion", task(l0.Blur.motion(15, 30, "periodic"), 3 / 255, colour, rivals)
-    known = torch.rand(256, 256, generator=torch.Generator().manual_seed(0)) < 0.5
+    side = min(min(x.shape[1:]) for x in images)
+    known = torch.rand(side, side, generator=torch.Generator().manual_seed(0)) < 0.5
     yield (
         "Inpainting",
-        task(l0.Mask(known), 0, [x[:, :256, :256] for x in images], peers.INPAINTING),
+        task(l0.Mask(known), 0, [x[:, :side, :side] for x in images], peers.INPAINTING),
     )
     for views in (20, 50):
         scanner = l0.Radon(128, views)

@@ -118,6 +118,11 @@ def bm3d_package() -> Any:
     return bm3d
 
 
+def bm3d_deblur(grey: Any, sigma: float, kernel: Any) -> Any:
+    # Without a channel axis, bm3d 4.0.3 broadcasts the image into a cube and takes minutes.
+    return bm3d_package().bm3d_deblurring(grey[..., None], sigma, kernel)
+
+
 def sporco_filters() -> Tensor:
     """The 144 filters of 12×12 that Wohlberg's SPORCO ships."""
     import sporco.util

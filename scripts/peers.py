@@ -1,7 +1,7 @@
 """The other libraries, each as a function of (data, operator, noise, weight) with a first weight.
 
 The benchmark tunes each weight against the truth. Peers that assume periodic borders get real
-ones padded smoothly, which is their usual remedy.
+ones completed first, without which they ring badly.
 """
 
 from collections.abc import Callable
@@ -13,10 +13,12 @@ import skimage.restoration as restoration
 import skimage.transform
 import sporco.admm.tvl2
 import torch
-from common import bm3d_package
+from common import bm3d_deblur, bm3d_package
 from torch import Tensor
 
 import l0torch as l0
+from l0torch.operators.base import Canvas
+from l0torch.operators.linalg import conjugate_gradients
 
 Restore = Callable[[Tensor, Any, float, float], Tensor]
 bm3d = bm3d_package()
@@ -38,10 +40,25 @@ def on_arrays(function: Callable[..., Any]) -> Restore:
     return restore
 
 
+def completed(canvas: Canvas) -> Tensor:
+    """The margins as a smooth least-squares solution predicts them (after Reeves, 2005)."""
+    A, observed, start = canvas.operator, canvas.observed, canvas.data
+
+    def normal(u: Tensor) -> Tensor:
+        roughness = 4 * u - sum(u.roll(shift, axis) for shift in (-1, 1) for axis in (-2, -1))
+        return A.adjoint(observed * A(u)) + 0.01 * roughness
+
+    image = start + conjugate_gradients(
+        normal, A.adjoint(observed * start) - normal(start), 1e-3, 60
+    )
+    return A(image).lerp(start, observed)
+
+
 def deblurring(restore: Restore) -> Restore:
     def padded(y: Tensor, blur: l0.Blur, sigma: float, weight: float) -> Tensor:
         canvas = blur.canvas(y[None])
-        planes = [restore(plane[None], blur, sigma, weight) for plane in canvas.data[0]]
+        data = canvas.data if canvas.observed is None else completed(canvas)
+        planes = [restore(plane[None], blur, sigma, weight) for plane in data[0]]
         return canvas.crop(torch.cat(planes))
 
     return padded
@@ -116,12 +133,12 @@ DEBLURRING = {
     "scikit-image Wiener": Peer(
         deblurring(on_arrays(lambda y, b, _, w: restoration.wiener(y, b.kernel.numpy(), w))), 0.01
     ),
-    "scikit-image Richardson-Lucy": Peer(deblurring(on_arrays(richardson_lucy)), 20),
-    "SPORCO TV": Peer(deblurring(on_arrays(sporco_tv)), 1e-3),
-    "deepinv TV": Peer(deblurring(with_deepinv("tv")), 1e-3),
-    "deepinv wavelet": Peer(deblurring(with_deepinv("wavelet")), 2e-3),
+    "scikit-image Richardson-Lucy": Peer(deblurring(on_arrays(richardson_lucy)), 45),
+    "SPORCO TV": Peer(deblurring(on_arrays(sporco_tv)), 7e-4),
+    "deepinv TV": Peer(deblurring(with_deepinv("tv")), 7e-4),
+    "deepinv wavelet": Peer(deblurring(with_deepinv("wavelet")), 1e-2),
     "BM3D": Peer(
-        deblurring(on_arrays(lambda y, b, s, w: bm3d.bm3d_deblurring(y, w * s, b.kernel.numpy()))),
+        deblurring(on_arrays(lambda y, b, s, w: bm3d_deblur(y, w * s, b.kernel.numpy()))),
         1.0,
     ),
 }

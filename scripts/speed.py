@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from common import blurred, bm3d_package, noisy, parser, photo, psnr, table, timed
+from common import blurred, bm3d_deblur, noisy, parser, photo, psnr, table, timed
 from torch import Tensor
 
 import l0torch as l0
@@ -38,7 +38,7 @@ def with_threads(count: int, function: Callable[[], Any]) -> None:
 def solves() -> Rows:
     y, truth = blurred(photo("camera"), PERIODIC, 3 / 255)
     solver, network = l0.EPIHT(PERIODIC), l0.UnrolledEPIHT.pretrained(PERIODIC)
-    peer = partial(bm3d_package().bm3d_deblurring, y[0].numpy(), 3 / 255, PERIODIC.kernel.numpy())
+    peer = partial(bm3d_deblur, y[0].numpy(), 3 / 255, PERIODIC.kernel.numpy())
     image, seconds = timed(peer, 3)
     rival = psnr(torch.tensor(image).squeeze(), truth)
     for name, method in (("EPIHT", solver), ("unrolled", network)):
