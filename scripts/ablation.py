@@ -23,6 +23,8 @@ VARIANTS = {
     "Also tight filters": ((*SCALARS, "tight_filters"), 0.008),
     "Free filters instead": ((*SCALARS, "filters"), 0.008),
     "Free filters and the network": ((*SCALARS, "filters", "network"), 0.008),
+    "No warm start: nothing": ((), 0.0),
+    "No warm start: thresholds": (SCALARS[:1], 0.02),
 }
 
 
@@ -37,8 +39,9 @@ def rows(data: Path, steps: int, names: list[str]) -> Iterator[list[Any]]:
     ]
     for name in names:
         learn, rate = VARIANTS[name]
+        is_warm = not name.startswith("No warm start")
         torch.manual_seed(0)
-        network = l0.UnrolledEPIHT(learn=learn, frame=l0.DCTFrame(6), stride=2)
+        network = l0.UnrolledEPIHT(learn=learn, frame=l0.DCTFrame(6), stride=2, warm_start=is_warm)
         patches = PatchDataModule(
             data / "train400", tasks={"deblur": 1}, batches_per_epoch=steps, validation_batches=1
         )
