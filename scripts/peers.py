@@ -22,6 +22,7 @@ from l0torch.operators.linalg import conjugate_gradients
 
 Restore = Callable[[Tensor, Any, float, float], Tensor]
 bm3d = bm3d_package()
+MOST_SWEEPS = 100
 
 
 class Peer(NamedTuple):
@@ -85,7 +86,7 @@ def sart(y: Any, scanner: l0.Radon, _: float, sweeps: float) -> Any:
     angles = scanner.angles.double().numpy()
     shifts = 0.5 * (np.cos(np.radians(angles)) - np.sin(np.radians(angles)) - 1)
     image = None
-    for _ in range(round(sweeps)):
+    for _ in range(min(round(sweeps), MOST_SWEEPS)):
         image = skimage.transform.iradon_sart(y.astype(float), angles, image, -shifts, clip=(0, 1))
     margin = (scanner.detectors - scanner.size) // 2
     return image[margin:-margin, margin:-margin]
@@ -169,6 +170,6 @@ INPAINTING = {
     "deepinv wavelet": Peer(with_deepinv("wavelet"), 1e-2),
 }
 TOMOGRAPHY = {
-    "scikit-image SART": Peer(on_arrays(sart), 6),
+    "scikit-image SART": Peer(on_arrays(sart), 67),
     "deepinv TV": Peer(with_deepinv("tv"), 1.0),
 }

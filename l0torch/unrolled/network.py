@@ -136,14 +136,18 @@ class UnrolledEPIHT(Restorer):
         return f"stages={self.architecture.stages}, learn={self.architecture.learn}"
 
     def recipe_for(self, operator: LinearOperator) -> Recipe:
-        return self.recipes[kind_of(operator)]
+        kind = kind_of(operator)
+        return (self.recipes if self._serves(kind) else RECIPES)[kind]
+
+    def _serves(self, kind: str) -> bool:
+        return self.trained_for is None or kind in self.trained_for
 
     def restore(
         self, problem: Problem, init: Tensor | None, show: Callable[[Tensor], Any]
     ) -> Outcome:
         if problem.is_sparse:
             raise ValueError("UnrolledEPIHT restores images; for a sparse unknown use EPIHT.")
-        if self.trained_for is not None and problem.kind not in self.trained_for:
+        if not self._serves(problem.kind):
             return EPIHT(strength=self.strength).restore(problem, init, show)
         tuning, start = self._run(self.classical.prepare, problem, init, self.strength)
         plan = self.schedule(tuning, problem.kind)
