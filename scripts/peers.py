@@ -104,7 +104,7 @@ def with_deepinv(prior: str) -> Restore:
         elif isinstance(operator, l0.Radon):
             physics = deepinv.physics.LinearPhysics(operator.forward, operator.adjoint)
             norm = operator.norm(operator.adjoint(y[None])).item()
-            method, step, limit = "FISTA", norm**-2, 1000
+            method, step, limit = "FISTA", norm**-2, 500
         else:
             physics = deepinv.physics.Denoising()
         priors = {
@@ -121,7 +121,10 @@ def with_deepinv(prior: str) -> Restore:
             early_stop=True,
             thres_conv=1e-4,
         )
-        return model(y[None], physics)[0].detach()
+        start = operator.first_guess(y[None])
+        return model(y[None], physics, init=(start, start) if method == "FISTA" else None)[
+            0
+        ].detach()
 
     return restore
 
@@ -171,5 +174,5 @@ INPAINTING = {
 }
 TOMOGRAPHY = {
     "scikit-image SART": Peer(on_arrays(sart), 67),
-    "deepinv TV": Peer(with_deepinv("tv"), 1.0),
+    "deepinv TV": Peer(with_deepinv("tv"), 2.0),
 }
