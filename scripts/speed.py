@@ -173,10 +173,8 @@ def large() -> Rows:
 
 
 def activations() -> Rows:
-    def held(checkpoint: bool) -> float:
-        network = l0.UnrolledEPIHT(
-            PERIODIC, 30, learn=("thresholds", "filters", "network"), checkpoint=checkpoint
-        )
+    def held(checkpoint: bool, **options: Any) -> float:
+        network = l0.UnrolledEPIHT(PERIODIC, 30, checkpoint=checkpoint, **options)
         y = blurred(photo("camera")[:, :128, :128], PERIODIC, 0.01)[0]
         with torch.profiler.profile(profile_memory=True) as profile:
             network(y).square().sum().backward()
@@ -191,13 +189,13 @@ def activations() -> Rows:
             / 1e6
         )
 
-    recomputed, stored = held(True), held(False)
-    yield [
-        "Peak MB, 30 stages at 128²: checkpointed / stored",
-        recomputed,
-        stored,
-        recomputed / stored,
-    ]
+    for name, options in (
+        ("default", {}),
+        ("with the network", {"learn": ("thresholds", "filters", "network")}),
+    ):
+        recomputed, stored = held(True, **options), held(False, **options)
+        label = f"Peak MB, 30 stages at 128², {name}: checkpointed / stored"
+        yield [label, recomputed, stored, recomputed / stored]
 
 
 PARTS = {part.__name__: part for part in (solves, gradients, commands, large, activations)}
