@@ -71,7 +71,7 @@ class MatrixFree(LinearOperator):
             shaped.range, shaped.signal_axes = shape[-2:], None
             shaped.domain = self.domain if self.signal_axes is None else shape[-2:]
         elif shape[-1] == rows:
-            shaped.range = (rows,)
+            shaped.range = (rows,) if self.signal_axes else (1, rows)
         elif shape[-len(self.range) :] != self.range:
             raise ValueError(f"An operator with {rows} rows cannot give data of shape {shape}.")
         return shaped
