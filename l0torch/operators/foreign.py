@@ -62,6 +62,11 @@ class MatrixFree(LinearOperator):
             self.domain, self.range = operator.shape[1:], operator.shape[:1]
             self.signal_axes = 1
 
+    def unflattened(self, y: Any) -> Any:
+        """An image's data that came as one vector, given two axes."""
+        is_flat = getattr(y, "shape", None) == (self.operator.shape[0],)
+        return y.reshape((1, *self.range)[-2:]) if is_flat and self.signal_axes is None else y
+
     def shaped_for(self, shape: tuple[int, ...]) -> "MatrixFree":
         """The operator for data of this shape."""
         rows, columns = self.operator.shape

@@ -19,8 +19,7 @@ def admit(y: Array, candidate: Any) -> tuple[Layout, Tensor, LinearOperator | No
     """The layout that the result should have, the data as a finite batch, and the operator."""
     operator = None if candidate is None else as_operator(candidate)
     if isinstance(operator, MatrixFree):
-        if operator.signal_axes is None and as_tensor(y).shape == (operator.operator.shape[0],):
-            y = y.reshape((1, *operator.range)[-2:])  # Flattened data of an image.
+        y = operator.unflattened(y)
         operator = operator.shaped_for(tuple(as_tensor(y).shape))
     if isinstance(operator, Physics) and isinstance(y, Tensor):
         layout, batch = Layout(False, False, 0, y.dtype), y  # Its data has any shape, batch first.
