@@ -1,5 +1,6 @@
 from .estimate.survey import estimate_blur as estimate_blur
 from .estimate.survey import estimate_noise as estimate_noise
+from .families.line_search import exact_line_search as exact_line_search
 from .files.images import read_image as read_image
 from .files.images import write_image as write_image
 from .files.kernels import read_kernel as read_kernel
@@ -29,6 +30,7 @@ from .penalties.grouped import GroupL1 as GroupL1
 from .penalties.l0 import L0 as L0
 from .penalties.l0 import hard_threshold as hard_threshold
 from .penalties.l1 import L1 as L1
+from .pipeline.result import Result as Result
 from .plots import plot_convergence as plot_convergence
 from .plots import plot_report as plot_report
 from .size_limits import limits as limits
@@ -39,7 +41,6 @@ from .solvers.fista import APG as APG
 from .solvers.fista import FISTA as FISTA
 from .solvers.irls import IRLS as IRLS
 from .solvers.ista import ISTA as ISTA
-from .solvers.line_search import exact_line_search as exact_line_search
 from .solvers.mdal import MDAL as MDAL
 from .solvers.memory_gradient import MemoryGradient as MemoryGradient
 from .solvers.nonlinear_cg import NonlinearCG as NonlinearCG
@@ -47,7 +48,6 @@ from .solvers.paiht import BCD as BCD
 from .solvers.paiht import PAIHT as PAIHT
 from .solvers.piht import PIHT as PIHT
 from .solvers.ppalm import PPALM as PPALM
-from .solvers.result import Result as Result
 from .solvers.split_bregman import SplitBregman as SplitBregman
 from .unrolled.network import UnrolledEPIHT as UnrolledEPIHT
 

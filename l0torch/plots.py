@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from l0torch.layout import Layout
-from l0torch.solvers.result import Result
+from l0torch.door import Layout
+from l0torch.pipeline.result import Result
 
 _LONGEST_SIDE = 1600
 

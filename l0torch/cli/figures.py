@@ -14,8 +14,7 @@ from l0torch.cli.jobs import Job
 from l0torch.files.atomic import write_atomically
 from l0torch.files.page import Page, converted, white_of
 from l0torch.operators.blur import Blur
-from l0torch.operators.mask import Mask
-from l0torch.solvers.result import Result
+from l0torch.pipeline.result import Result
 
 _REPORT_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
@@ -39,9 +38,7 @@ def of_results(
         is_estimated = arguments.kernel is None
         record["blur"] = _gaussian_in_words(operator.kernel) if is_estimated else arguments.kernel
         record["blur_estimated"] = is_estimated
-    if isinstance(operator, Mask):
-        record["missing"] = float((operator.mask == 0).float().mean())
-    return record
+    return record | operator.facts()
 
 
 def _gaussian_in_words(kernel: torch.Tensor) -> str:

@@ -15,12 +15,12 @@ from l0torch.cli import figures, ranks
 from l0torch.cli.jobs import Job, plan_jobs
 from l0torch.cli.messages import USER_ERRORS, complain, explain, say
 from l0torch.cli.setup import device_for, operators_for, solver_for
+from l0torch.door import Layout
 from l0torch.files.formats import check_holds, format_for, read_pages, write_pages
 from l0torch.files.page import Page, white_of
-from l0torch.layout import Layout
+from l0torch.pipeline.loop import with_progress
+from l0torch.pipeline.result import Result
 from l0torch.size_limits import limits
-from l0torch.solvers.loop import with_progress
-from l0torch.solvers.result import Result
 
 
 def execute(arguments: Namespace) -> int:

@@ -18,7 +18,7 @@ from l0torch.operators.downsample import Downsample
 from l0torch.operators.identity import Identity
 from l0torch.operators.mask import Mask
 from l0torch.operators.radon import Radon, detectors_for
-from l0torch.solvers.restorer import Restorer
+from l0torch.pipeline.restorer import Restorer
 
 OperatorFor = Callable[[tuple[int, ...]], LinearOperator | None]
 """The operator for a page of this height and width; None asks for a blur to be estimated."""

@@ -3,17 +3,11 @@
 import math
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from l0torch.frames.undecimated import DCTFrame
 from l0torch.operators.base import LinearOperator
-from l0torch.operators.blur import Blur
-from l0torch.operators.downsample import Downsample
-from l0torch.operators.fourier import MaskedFourier
-from l0torch.operators.identity import Identity
-from l0torch.operators.mask import Mask, fitted_mask
-from l0torch.operators.radon import Radon
+from l0torch.operators.mask import between_holes
 
 _PATCH = 8
 _MOST_PATCHES = 8000
@@ -23,15 +17,10 @@ _MEDIAN_OF_MAGNITUDE = 0.6745
 @torch.no_grad()
 def noise_level(y: Tensor, operator: LinearOperator) -> Tensor:
     """One value for each item of a batch, by the method that suits the operator's data."""
-    if isinstance(operator, Identity | Blur | Downsample) or operator.signal_axes == 3:
-        return _in_flat_patches(y)
-    if isinstance(operator, Mask):
-        return _between_holes(y, fitted_mask(operator.mask, y) != 0)
-    if isinstance(operator, MaskedFourier):
-        return _outer_k_space(operator.unshifted(y))
-    if isinstance(operator, Radon):
-        return _along_last_axis(y.mT)
-    return _of_unknown_data(y)
+    samples = operator.noise_samples(y)
+    if samples is not None:
+        return _robust_deviation(samples)
+    return _in_flat_patches(y) if operator.gives_pictures else _of_unknown_data(y)
 
 
 def _of_unknown_data(y: Tensor) -> Tensor:
@@ -40,7 +29,8 @@ def _of_unknown_data(y: Tensor) -> Tensor:
     if y.ndim != 4 or y.is_complex():
         return size / 100
     has_holes = (y == 0).flatten(1).float().mean(1) > 0.02
-    noise = torch.where(has_holes, _between_holes(y, y != 0), _in_flat_patches(y))
+    between = _robust_deviation(between_holes(y, y != 0))
+    noise = torch.where(has_holes, between, _in_flat_patches(y))
     return torch.where(noise < size / 2, noise, size / 100)
 
 
@@ -94,33 +84,6 @@ def _flattest(texture: Tensor, excluded: Tensor) -> Tensor:
     texture = texture.masked_fill(excluded, math.inf)
     rank = (~excluded).sum(1, keepdim=True) // 12
     return texture <= 2.5 * texture.sort(1).values.gather(1, rank)
-
-
-def _between_holes(y: Tensor, known: Tensor) -> Tensor:
-    """From the diagonal differences of the flatter 2×2 blocks that have no hole."""
-    if min(y.shape[-2:]) < 2:
-        return y.new_zeros(len(y))
-    blocks = F.unfold(torch.where(known, y, math.nan).flatten(0, 1)[:, None], 2)
-    a, b, c, d = (corner.reshape(len(y), -1) for corner in blocks.unbind(1))
-    slope = (a - d).square() + (b - c).square()
-    flat = slope <= slope.nanmedian(1, keepdim=True).values
-    return _robust_deviation(torch.where(flat, (a - b - c + d) / 2, math.nan))
-
-
-def _outer_k_space(y: Tensor) -> Tensor:
-    """Per real or imaginary part, from the samples furthest out, where the signal is weakest."""
-    rows, columns = (torch.fft.fftfreq(n, device=y.device) for n in y.shape[-2:])
-    radius = torch.where(y != 0, rows[:, None].square() + columns.square(), 0).flatten(1)
-    outer = radius > 0.6 * radius.amax(1, keepdim=True)
-    parts = torch.view_as_real(y.flatten(1).resolve_conj())
-    return _robust_deviation(torch.where(outer[..., None], parts, math.nan))
-
-
-def _along_last_axis(y: Tensor) -> Tensor:
-    """From third differences, which remove a smooth signal."""
-    if y.shape[-1] < 4:
-        return y.new_zeros(len(y))
-    return _robust_deviation(y.diff(3) / math.sqrt(20))
 
 
 def _robust_deviation(samples: Tensor) -> Tensor:

@@ -15,17 +15,8 @@ from torch import Tensor
 
 from l0torch.frames.undecimated import DCTFrame, Framelet, UndecimatedFrame
 from l0torch.models.shrinkage import Rule
-from l0torch.operators.base import LinearOperator
-from l0torch.operators.blur import Blur
-from l0torch.operators.downsample import Downsample
-from l0torch.operators.fourier import MaskedFourier
-from l0torch.operators.identity import Identity
-from l0torch.operators.mask import Mask
-from l0torch.operators.radon import Radon
 
 RECIPES_FILE = Path(__file__).with_name("recipes.json")
-
-_KINDS = (Identity, Blur, Mask, Downsample, MaskedFourier, Radon)
 
 
 @dataclass(frozen=True)
@@ -87,14 +78,6 @@ def frame_from_json(fields: list[Any]) -> UndecimatedFrame:
 
 def frame_to_json(frame: UndecimatedFrame) -> list[Any]:
     return [frame.kind if isinstance(frame, Framelet) else len(frame.filters), frame.levels]
-
-
-def kind_of(operator: LinearOperator | None) -> str:
-    """The name of the recipe for an operator. None stands for a blur yet to be estimated."""
-    for kind in _KINDS:
-        if isinstance(operator, kind):
-            return kind.__name__
-    return "Blur" if operator is None else "Other"
 
 
 RECIPES = {

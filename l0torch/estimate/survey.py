@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import can_read
+from l0torch.door import Array, Layout, normalised, require_finite
 from l0torch.estimate.blur import gaussian_blur_of
 from l0torch.estimate.noise import noise_level
-from l0torch.layout import Array, Layout, normalised, require_finite
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.blur import Blur
 from l0torch.operators.foreign import as_operator

@@ -10,8 +10,6 @@ from l0torch.batch import constant
 from l0torch.estimate.recipes import Phase
 from l0torch.frames.undecimated import UndecimatedFrame
 from l0torch.operators.base import LinearOperator
-from l0torch.operators.blur import Blur
-from l0torch.operators.circulant import transfer_function
 
 _GRID = 64
 _FITTED_NOISE_RANGE = 0.004, 2.0
@@ -58,7 +56,7 @@ class Conditions:
         contrast = contrast.clamp(min=_LEAST_CONTRAST)
         noise = torch.maximum(noise, least_noise * contrast)
         relative = (noise / contrast).clamp(*_FITTED_NOISE_RANGE)
-        gains = _power_spectrum(operator, noise)
+        gains = operator.power_spectrum(noise.new_ones(len(noise), _GRID, _GRID))
         floor = relative.square()[:, None, None]
         spread = -gains.mean((1, 2)).log().clamp(min=-7)
         lost = (floor / (gains + floor)).mean((1, 2)) - (floor / (1 + floor)).flatten()
@@ -86,13 +84,3 @@ class Conditions:
         passed = self.gains / (self.gains + theta[:, None, None]).square()
         variance = frame.band_energies(passed) / frame.band_energies(torch.ones_like(passed[0]))
         return (variance / variance[:, : frame.group_size].mean(1, keepdim=True) + 1e-3).log() / 2
-
-
-def _power_spectrum(operator: LinearOperator, like: Tensor) -> Tensor:
-    grid = like.new_ones(len(like), _GRID, _GRID)
-    if not isinstance(operator, Blur):
-        return grid
-    spectrum = transfer_function(operator.kernel, grid, two_sided=True)
-    gains = torch.view_as_real(spectrum).square().sum(-1)
-    gains = gains / gains.amax((-2, -1), keepdim=True)
-    return grid * (gains if gains.ndim == 2 else gains.mean(-3))

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from l0torch.door import Layout, require_finite
 from l0torch.files.formats import format_for, read_pages, write_pages
 from l0torch.files.page import Page, Pixels, converted, split_alpha
-from l0torch.layout import Layout, require_finite
 
 _DEPTHS = {8: np.uint8, 16: np.uint16, 32: np.float32}
 

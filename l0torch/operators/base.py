@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,6 +32,16 @@ class LinearOperator(nn.Module):
     """Whether A joins opposite edges."""
     preconditions_exactly: bool = True
     """False where ``precondition`` applies a stand-in."""
+    recipe_name: str = "Other"
+    """Which fitted defaults it takes: a built-in operator's name, or "Other"."""
+    complex_data: bool | None = None
+    """Whether its data is complex; None takes either."""
+    gives_pictures: bool = False
+    """Whether its data is a whole picture, whose flat parts show the noise."""
+    keeps_units: bool = True
+    """Whether the unknown has the data's units, so that integer data gives an integer result."""
+    takes_any_shape: bool = False
+    """Whether a tensor of data has its batch axis first and any others after it."""
 
     def forward(self, x: Tensor) -> Tensor:
         """Ax, without noise."""
@@ -57,6 +68,30 @@ class LinearOperator(nn.Module):
         back = self.adjoint(y)
         theta = 0.01 * self.norm(back).square().reshape(-1, *[1] * (y.ndim - 1)).to(back)
         return self.adjoint(self.precondition(y, theta))
+
+    def meet(self, y: Any) -> tuple[LinearOperator, Any]:
+        """The operator for the caller's array, and that array in the shape that it works on."""
+        return self, y
+
+    def measured(self, y: Tensor) -> Tensor:
+        """The batch with 0 wherever nothing was measured, whatever it held there."""
+        return y
+
+    def noise_samples(self, y: Tensor) -> Tensor | None:
+        """For each item, values that mostly hold noise alone, with NaN for those to leave out."""
+        return None
+
+    def stated_noise(self) -> Tensor | None:
+        """The noise's standard deviation, if the operator knows it."""
+        return None
+
+    def power_spectrum(self, grid: Tensor) -> Tensor:
+        """The share of each frequency's power that passes, on a ``grid`` of ones ``(B, n, n)``."""
+        return grid
+
+    def facts(self) -> dict[str, Any]:
+        """What a report should say about it."""
+        return {}
 
     def canvas(self, y: Tensor) -> Canvas:
         """Pose the problem so that periodic frames and FFTs do not join opposite edges."""

@@ -37,6 +37,7 @@ class Blur(LinearOperator):
     """
 
     kernel: Tensor
+    recipe_name, complex_data, gives_pictures = "Blur", False, True
 
     def __init__(
         self, kernel: Tensor | ArrayLike, boundary: Boundary = "open", *, check: bool = True
@@ -104,6 +105,12 @@ class Blur(LinearOperator):
     def first_guess(self, y: Tensor) -> Tensor:
         self.check_fits(y)
         return y / self.kernel.to(y).sum((-2, -1), keepdim=True)
+
+    def power_spectrum(self, grid: Tensor) -> Tensor:
+        spectrum = transfer_function(self.kernel, grid, two_sided=True)
+        gains = torch.view_as_real(spectrum).square().sum(-1)
+        gains = gains / gains.amax((-2, -1), keepdim=True)
+        return grid * (gains if gains.ndim == 2 else gains.mean(-3))
 
     def canvas(self, y: Tensor) -> Canvas:
         self.check_fits(y)

@@ -25,7 +25,7 @@ class ConvDictionary(LinearOperator):
     ``filters`` is ``(K, h, w)``. Solvers look for sparse maps, with no frame.
     """
 
-    signal_axes = 3
+    signal_axes, gives_pictures = 3, True
     filters: Tensor
 
     def __init__(self, filters: Tensor | ArrayLike) -> None:
@@ -109,7 +109,7 @@ class SeparableDictionary(LinearOperator):
     Made by ``ConvDictionary.separable``, after Silva, Quesada, Rodriguez and Wohlberg (2017).
     """
 
-    signal_axes = 3
+    signal_axes, gives_pictures = 3, True
     mixing: Tensor
     columns: Tensor
     rows: Tensor

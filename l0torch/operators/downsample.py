@@ -23,6 +23,8 @@ class Downsample(LinearOperator):
             as image editors and ``torch.nn.functional.interpolate`` do.
     """
 
+    recipe_name, complex_data, gives_pictures = "Downsample", False, True
+
     def __init__(
         self,
         factor: int,

@@ -26,6 +26,8 @@ def as_operator(candidate: Any) -> LinearOperator:
 class Physics(LinearOperator):
     """A deepinv ``LinearPhysics``. Calling it would add noise, so only its A and Aᵀ are used."""
 
+    takes_any_shape = True
+
     def __init__(self, physics: Any) -> None:
         super().__init__()
         self.physics = physics
@@ -62,14 +64,11 @@ class MatrixFree(LinearOperator):
             self.domain, self.range = operator.shape[1:], operator.shape[:1]
             self.signal_axes = 1
 
-    def unflattened(self, y: Any) -> Any:
-        """An image's data that came as one vector, given two axes."""
-        is_flat = getattr(y, "shape", None) == (self.operator.shape[0],)
-        return y.reshape((1, *self.range)[-2:]) if is_flat and self.signal_axes is None else y
-
-    def shaped_for(self, shape: tuple[int, ...]) -> "MatrixFree":
-        """The operator for data of this shape."""
+    def meet(self, y: Any) -> tuple[LinearOperator, Any]:
         rows, columns = self.operator.shape
+        if y.shape == (rows,) and self.signal_axes is None:  # An image's data, as one vector.
+            y = y.reshape((1, *self.range)[-2:])
+        shape = tuple(y.shape)
         shaped = MatrixFree(self.operator)
         is_image = len(shape) > 1 and shape[-1] != rows and shape[-2] * shape[-1] == rows
         if is_image and (self.signal_axes is None or rows == columns):
@@ -79,7 +78,7 @@ class MatrixFree(LinearOperator):
             shaped.range = (rows,) if self.signal_axes else (1, rows)
         elif shape[-len(self.range) :] != self.range:
             raise ValueError(f"An operator with {rows} rows cannot give data of shape {shape}.")
-        return shaped
+        return shaped, y
 
     def forward(self, x: Tensor) -> Tensor:
         y: Tensor = _InNumPy.apply(x, self, False)

@@ -1,5 +1,7 @@
 """MRI: part of the image's Fourier transform was measured."""
 
+import math
+
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -24,6 +26,7 @@ class MaskedFourier(LinearOperator):
     """
 
     mask: Tensor
+    recipe_name, complex_data = "MaskedFourier", True
 
     def __init__(self, mask: Tensor | ArrayLike, centred: bool | None = None) -> None:
         super().__init__()
@@ -54,6 +57,15 @@ class MaskedFourier(LinearOperator):
 
     def norm(self, x: Tensor) -> Tensor:
         return largest_gain(self._gains(x)).sqrt()
+
+    def noise_samples(self, y: Tensor) -> Tensor:
+        """The real and imaginary parts furthest out, where the signal is weakest."""
+        y = self.unshifted(y)
+        rows, columns = (torch.fft.fftfreq(n, device=y.device) for n in y.shape[-2:])
+        radius = torch.where(y != 0, rows[:, None].square() + columns.square(), 0).flatten(1)
+        outer = radius > 0.6 * radius.amax(1, keepdim=True)
+        parts = torch.view_as_real(y.flatten(1).resolve_conj())
+        return torch.where(outer[..., None], parts, math.nan)
 
     def canvas(self, y: Tensor) -> Canvas:
         if not y.is_complex():

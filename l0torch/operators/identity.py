@@ -9,6 +9,8 @@ from l0torch.operators.borders import with_margin
 class Identity(LinearOperator):
     """Ax = x."""
 
+    recipe_name, complex_data, gives_pictures = "Identity", False, True
+
     def forward(self, x: Tensor) -> Tensor:
         return x
 

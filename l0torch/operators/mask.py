@@ -1,5 +1,8 @@
 """Inpainting: some pixels were not measured."""
 
+import math
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from numpy.typing import ArrayLike
@@ -19,6 +22,7 @@ class Mask(LinearOperator):
 
     mask: Tensor
     reach = 32
+    recipe_name, complex_data = "Mask", False
 
     def __init__(self, mask: Tensor | ArrayLike, *, check: bool = True) -> None:
         super().__init__()
@@ -41,7 +45,16 @@ class Mask(LinearOperator):
 
     def first_guess(self, y: Tensor) -> Tensor:
         mask = fitted_mask(self.mask, y).expand_as(y)
-        return _fill_holes(mask * y, mask.square())
+        return fill_holes(mask * y, mask.square())
+
+    def measured(self, y: Tensor) -> Tensor:
+        return torch.where(fitted_mask(self.mask, y) == 0, y.new_zeros(()), y)
+
+    def noise_samples(self, y: Tensor) -> Tensor:
+        return between_holes(y, fitted_mask(self.mask, y) != 0)
+
+    def facts(self) -> dict[str, Any]:
+        return {"missing": float((self.mask == 0).float().mean())}
 
     def canvas(self, y: Tensor) -> Canvas:
         mask = fitted_mask(self.mask, y)
@@ -76,11 +89,22 @@ def fitted_mask(mask: Tensor, x: Tensor) -> Tensor:
     return mask.to(x.device, torch.promote_types(real_dtype(x.dtype), torch.float16))
 
 
-def _fill_holes(weighted: Tensor, weights: Tensor) -> Tensor:
+def between_holes(y: Tensor, known: Tensor) -> Tensor:
+    """The diagonal differences of the flatter 2×2 blocks that have no hole, and NaN elsewhere."""
+    if min(y.shape[-2:]) < 2:
+        return torch.zeros_like(y)
+    blocks = F.unfold(torch.where(known, y, math.nan).flatten(0, 1)[:, None], 2)
+    a, b, c, d = (corner.reshape(len(y), -1) for corner in blocks.unbind(1))
+    slope = (a - d).square() + (b - c).square()
+    flat = slope <= slope.nanmedian(1, keepdim=True).values
+    return torch.where(flat, (a - b - c + d) / 2, math.nan)
+
+
+def fill_holes(weighted: Tensor, weights: Tensor) -> Tensor:
     """Known pixels as they are, and holes from ever coarser averages of the known ones."""
     known = ratio(weighted, weights)
     if max(weights.shape[-2:]) == 1:
         return known
     halves = (F.avg_pool2d(x, 2, ceil_mode=True) for x in (weighted, weights))
-    coarse = F.interpolate(_fill_holes(*halves), scale_factor=2, mode="bilinear")
+    coarse = F.interpolate(fill_holes(*halves), scale_factor=2, mode="bilinear")
     return torch.where(weights > 0, known, coarse[..., : known.shape[-2], : known.shape[-1]])

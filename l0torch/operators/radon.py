@@ -43,7 +43,8 @@ class Radon(LinearOperator):
     """
 
     angles: Tensor
-    preconditions_exactly = False
+    preconditions_exactly = keeps_units = False
+    recipe_name, complex_data = "Radon", False
 
     def __init__(
         self, size: int, angles: int | Sequence[float] | Tensor, detectors: int | None = None
@@ -102,6 +103,10 @@ class Radon(LinearOperator):
         overlapping = self._view_density() / self._ramp(residual)
         gains = 1.3 * (overlapping + 1.5 * self.size)
         return self._filter_views(residual, 1 / (gains + theta))
+
+    def noise_samples(self, y: Tensor) -> Tensor:
+        """Third differences along the detector, which remove a smooth signal."""
+        return y.mT.diff(3) / math.sqrt(20) if y.shape[-2] >= 4 else torch.zeros_like(y)
 
     def canvas(self, y: Tensor) -> Canvas:
         self._check_sinogram(y)

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import per_image, ratio, squared_norm
+from l0torch.families.analysis import AnalysisSolver, coupling
 from l0torch.models.analysis import AnalysisModel
-from l0torch.solvers.analysis import AnalysisSolver, coupling
-from l0torch.solvers.loop import Report, State
-from l0torch.solvers.restorer import require_in_range
-from l0torch.solvers.tuning import Tuning
-from l0torch.solvers.warm_start import Start
+from l0torch.pipeline.loop import Report, State
+from l0torch.pipeline.restorer import require_in_range
+from l0torch.pipeline.tuning import Tuning
+from l0torch.pipeline.warm_start import Start
 
 _IMBALANCE, _LARGEST_RESCALING, _ADAPTING_ITERATIONS = 1.5, 4.0, 200
 _RHO_FOR_CONCAVE_PENALTIES = 2.0  # Twice the steepest bend of theirs; less makes ADMM cycle.

@@ -3,10 +3,11 @@
 It has the guarantees of EPIHT's ``"paper"`` variant, and always stores its coefficients.
 """
 
+from l0torch.families.backtracking import backtrack
+from l0torch.families.balanced import AnyBalanced
+from l0torch.families.extrapolating import Extrapolating
 from l0torch.models.balanced import BalancedModel
-from l0torch.solvers.backtracking import backtrack
-from l0torch.solvers.balanced import AnyBalanced
-from l0torch.solvers.epiht import EPIHT, Extrapolating
+from l0torch.solvers.epiht import EPIHT
 
 _LEAST_TAU = 0.01
 

@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from l0torch.families.backtracking import backtrack
+from l0torch.families.balanced import AnyBalanced, BalancedSolver, first_point
 from l0torch.models.balanced import Point
 from l0torch.models.coefficient_free import CoefficientFreeModel
-from l0torch.solvers.backtracking import backtrack
-from l0torch.solvers.balanced import AnyBalanced, BalancedSolver, first_point
-from l0torch.solvers.loop import Report, State
-from l0torch.solvers.tuning import Tuning
-from l0torch.solvers.warm_start import Start
+from l0torch.pipeline.loop import Report, State
+from l0torch.pipeline.tuning import Tuning
+from l0torch.pipeline.warm_start import Start
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
+from l0torch.families.reweighting import Reweighted, ReweightingSolver
 from l0torch.models.analysis import AnalysisModel
 from l0torch.operators.linalg import conjugate_gradients
-from l0torch.solvers.reweighting import Reweighted, ReweightingSolver
 
 _INNER_ITERATIONS = 10
 

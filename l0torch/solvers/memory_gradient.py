@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import dot, per_image, ratio, squared_norm, total
+from l0torch.families.analysis import AnalysisSolver
 from l0torch.models.analysis import AnalysisModel, Mapped
 from l0torch.penalties.l0 import L0
-from l0torch.solvers.analysis import AnalysisSolver
-from l0torch.solvers.loop import Report, State
-from l0torch.solvers.restorer import require_in_range
-from l0torch.solvers.tuning import Tuning
-from l0torch.solvers.warm_start import Start
+from l0torch.pipeline.loop import Report, State
+from l0torch.pipeline.restorer import require_in_range
+from l0torch.pipeline.tuning import Tuning
+from l0torch.pipeline.warm_start import Start
 
 _DELTA_PER_THRESHOLD = 0.7
 

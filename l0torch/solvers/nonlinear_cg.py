@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from l0torch.batch import dot, per_image, ratio
+from l0torch.families.reweighting import Reweighted, ReweightingSolver
 from l0torch.models.analysis import AnalysisModel
-from l0torch.solvers.reweighting import Reweighted, ReweightingSolver
 
 
 class NonlinearCG(ReweightingSolver):

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from l0torch.solvers.loop import Report, State, iterate
+from l0torch.pipeline.loop import Report, State, iterate
+from l0torch.pipeline.result import History
 from l0torch.solvers.paiht import PAIHT, Alternating
-from l0torch.solvers.result import History
 
 
 class TwoBlocks(NamedTuple):

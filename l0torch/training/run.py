@@ -13,7 +13,6 @@ from l0torch.training.data import PatchDataModule
 from l0torch.training.module import RestorationModule
 from l0torch.training.patches import TASKS
 from l0torch.unrolled.network import UnrolledEPIHT
-from l0torch.unrolled.storage import describe, rebuild
 
 CHECKPOINT_NAME = "checkpoint.safetensors"
 
@@ -40,13 +39,13 @@ def train(
     """
     checkpoint = folder / CHECKPOINT_NAME
     if resume:
-        network = rebuild(UnrolledEPIHT, read_checkpoint(checkpoint)["l0torch"], None, {})
+        network = UnrolledEPIHT.rebuild(read_checkpoint(checkpoint)["l0torch"], None, {})
     network.trained_for = None
     is_spread = options.get("devices", 1) * options.get("num_nodes", 1) > 1
     trainer = Trainer(
         logger=CSVLogger(folder, name="logs"),
         callbacks=[_AfterEachEpoch(checkpoint)],
-        plugins=[SafeCheckpoints(describe(network))],
+        plugins=[SafeCheckpoints(network.describe())],
         # A grey batch leaves the weights for colour without a gradient.
         strategy=DDPStrategy(find_unused_parameters=True) if is_spread else "auto",
         num_sanity_val_steps=0,

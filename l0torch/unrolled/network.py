@@ -13,16 +13,16 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from l0torch.batch import extrapolate
-from l0torch.estimate.recipes import RECIPES, Recipe, kind_of
+from l0torch.estimate.recipes import RECIPES, Recipe, frame_from_json, frame_to_json
+from l0torch.families.extrapolating import ExtrapolatingSolver
 from l0torch.frames.colour import to_opponent
 from l0torch.frames.undecimated import UndecimatedFrame
 from l0torch.models.fidelity import Fit
 from l0torch.operators.base import LinearOperator
 from l0torch.penalties.l0 import L0, hard_threshold
-from l0torch.solvers.epiht import EPIHT
-from l0torch.solvers.loop import Report, history_of, with_progress
-from l0torch.solvers.problem import Problem
-from l0torch.solvers.restorer import Outcome, Restorer
+from l0torch.pipeline.loop import Report, history_of, with_progress
+from l0torch.pipeline.problem import Problem
+from l0torch.pipeline.restorer import Outcome, Restorer
 from l0torch.unrolled import storage
 from l0torch.unrolled.architecture import Architecture
 from l0torch.unrolled.banks import bank_for
@@ -30,6 +30,9 @@ from l0torch.unrolled.neighbourhood import Neighbourhood
 from l0torch.unrolled.schedule import Plan, Schedule
 
 PRETRAINED = Path(__file__).with_name("pretrained.safetensors")
+
+_SETTINGS = "strength", "noise", "colour", "tile"
+_CLASSICAL_SETTINGS = "lam", "theta", "momentum", "level_weight", "warm_start"
 
 
 @dataclass(frozen=True)
@@ -86,11 +89,12 @@ class UnrolledEPIHT(Restorer):
         """Saved with the weights, which were learned on top of them."""
         self.trained_for: tuple[str, ...] | None = None
         """If set, other kinds of operator get the classical solver."""
-        frame = self.recipes[kind_of(self.operator)].hard.frame if frame is None else frame
+        kind = "Blur" if self.operator is None else self.operator.recipe_name
+        frame = self.recipes[kind].hard.frame if frame is None else frame
         parts = (learn,) if isinstance(learn, str) else tuple(learn)
         self.architecture = architecture = Architecture(stages, frame, parts, shared, width, stride)
         self.checkpoint = checkpoint
-        self.classical = EPIHT(
+        self.classical = ExtrapolatingSolver(
             frame=frame,
             lam=lam,
             theta=theta,
@@ -102,7 +106,9 @@ class UnrolledEPIHT(Restorer):
         self.neighbourhood = Neighbourhood(architecture) if "network" in parts else None
 
     @classmethod
-    def from_solver(cls, solver: EPIHT, stages: int = 8, **options: Any) -> UnrolledEPIHT:
+    def from_solver(
+        cls, solver: ExtrapolatingSolver, stages: int = 8, **options: Any
+    ) -> UnrolledEPIHT:
         """What ``solver.unroll`` returns."""
         is_fast = solver.variant != "paper" and solver.precondition is not False
         is_fast &= solver.kappa in (None, 1) and solver.t == 0 and not solver.needs_coefficients
@@ -111,7 +117,7 @@ class UnrolledEPIHT(Restorer):
                 "Only the fast variant of EPIHT or PIHT unrolls: kappa=1, t=0, the preconditioner, "
                 "the L0 penalty and no line search."
             )
-        names = "frame", *storage.CLASSICAL_SETTINGS, *storage.SETTINGS, "backend", "progress"
+        names = "frame", *_CLASSICAL_SETTINGS, *_SETTINGS, "backend", "progress"
         return cls(solver.operator, stages, **{n: getattr(solver, n) for n in names} | options)
 
     @classmethod
@@ -126,17 +132,51 @@ class UnrolledEPIHT(Restorer):
     @classmethod
     def load(cls, path: str | PathLike[str], operator: Any = None, **options: Any) -> UnrolledEPIHT:
         """Open a file that ``save`` wrote. Arguments replace the stored operator and settings."""
-        return storage.load(cls, Path(path), operator, options)
+        with storage.opened(Path(path)) as tree:
+            return cls.rebuild(tree, operator, options)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the architecture, weights, settings and operator as one safetensors file."""
-        storage.save(self, Path(path))
+        storage.save(self.describe(), Path(path))
+
+    def describe(self) -> dict[str, Any]:
+        """Everything that makes up the network, as a tree of JSON values and tensors."""
+        settings = {name: getattr(self, name) for name in (*_SETTINGS, "checkpoint")}
+        settings |= {name: getattr(self.classical, name) for name in _CLASSICAL_SETTINGS}
+        frame = frame_to_json(self.architecture.frame)
+        return {
+            "architecture": vars(self.architecture) | {"frame": frame},
+            "settings": settings,
+            "operator": storage.describe_operator(self.operator),
+            "recipes": {kind: recipe.to_json() for kind, recipe in self.recipes.items()},
+            "trained_for": self.trained_for,
+            "weights": self._own_weights(),
+        }
+
+    @classmethod
+    def rebuild(cls, tree: dict[str, Any], operator: Any, options: dict[str, Any]) -> UnrolledEPIHT:
+        """The inverse of ``describe``."""
+        frame = frame_from_json(tree["architecture"]["frame"])
+        operator = storage.rebuild_operator(tree["operator"]) if operator is None else operator
+        arguments = tree["architecture"] | {"frame": frame} | tree["settings"] | options
+        with torch.random.fork_rng(devices=[]):  # The random start must leave no trace.
+            network = cls(operator, **arguments)
+        network.recipes = {kind: Recipe.from_json(each) for kind, each in tree["recipes"].items()}
+        network.trained_for = tree["trained_for"]
+        if tree["weights"].keys() != network._own_weights().keys():
+            raise KeyError("the weights do not match the architecture")
+        network.load_state_dict(tree["weights"], strict=False, assign=True)
+        return network
+
+    def _own_weights(self) -> dict[str, Tensor]:
+        parts = "schedule.", "bank.", "neighbourhood."
+        return {name: each for name, each in self.state_dict().items() if name.startswith(parts)}
 
     def extra_repr(self) -> str:
         return f"stages={self.architecture.stages}, learn={self.architecture.learn}"
 
     def recipe_for(self, operator: LinearOperator) -> Recipe:
-        kind = kind_of(operator)
+        kind = operator.recipe_name
         return (self.recipes if self._serves(kind) else RECIPES)[kind]
 
     def _serves(self, kind: str) -> bool:
@@ -148,7 +188,7 @@ class UnrolledEPIHT(Restorer):
         if problem.is_sparse:
             raise ValueError("UnrolledEPIHT restores images; for a sparse unknown use EPIHT.")
         if not self._serves(problem.kind):
-            return EPIHT(strength=self.strength).restore(problem, init, show)
+            return ExtrapolatingSolver(strength=self.strength).restore(problem, init, show)
         tuning, start = self._run(self.classical.prepare, problem, init, self.strength)
         plan = self.schedule(tuning, problem.kind)
         fit = problem.fidelity(None).fit(start.image, start.target)

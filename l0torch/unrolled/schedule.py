@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from l0torch.frames.undecimated import DCTFrame, UndecimatedFrame
-from l0torch.solvers.tuning import Tuning
+from l0torch.pipeline.tuning import Tuning
 from l0torch.unrolled.architecture import Architecture
 
 _FLAGGED_KINDS = ("Identity", "Mask", "Downsample")

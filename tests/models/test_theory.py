@@ -8,7 +8,7 @@ import torch
 
 import l0torch as l0
 from l0torch.estimate.survey import survey
-from l0torch.solvers.problem import Problem
+from l0torch.pipeline.problem import Problem
 from tests.helpers import dense, grey, never_rises, noisy
 
 THETA, LAM = 0.3, 4e-4

@@ -12,7 +12,7 @@ from l0torch.models.sparsity import Sparsity
 from l0torch.operators.linalg import scrambled
 from l0torch.penalties.base import Penalty
 from l0torch.penalties.grouped import GroupPenalty
-from l0torch.solvers.problem import Problem
+from l0torch.pipeline.problem import Problem
 
 _HARD_CHANGE_PER_NOISE, _SOFT_CHANGE_PER_NOISE = 0.08, 0.02
 

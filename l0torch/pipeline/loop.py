@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import can_read, select, squared_norm
-from l0torch.solvers.result import History
+from l0torch.pipeline.result import History
 
 _ITERATIONS_BETWEEN_DEVICE_READS = 16
 

@@ -10,10 +10,10 @@ from l0torch.batch import extrapolate, peak, per_image, squared_norm, total
 from l0torch.operators.linalg import conjugate_gradients
 from l0torch.penalties.base import Penalty
 from l0torch.penalties.l1 import L1
-from l0torch.solvers.loop import Report, State, iterate
-from l0torch.solvers.problem import Problem
-from l0torch.solvers.tuning import column_norm
-from l0torch.solvers.warm_start import Start
+from l0torch.pipeline.loop import Report, State, iterate
+from l0torch.pipeline.problem import Problem
+from l0torch.pipeline.tuning import column_norm
+from l0torch.pipeline.warm_start import Start
 
 _LEAST_NOISE = 1e-5
 

@@ -16,13 +16,13 @@ from l0torch.penalties.base import Penalty
 from l0torch.penalties.grouped import GroupL1
 from l0torch.penalties.l0 import L0
 from l0torch.penalties.l1 import L1
-from l0torch.solvers.loop import S, iterate
-from l0torch.solvers.problem import Problem
-from l0torch.solvers.restorer import Outcome, Restorer, require_in_range
-from l0torch.solvers.result import Iterate
-from l0torch.solvers.sparse_start import noise_left_by_lasso, warm_vector
-from l0torch.solvers.tuning import Tuning, tune
-from l0torch.solvers.warm_start import Start, warm_image
+from l0torch.pipeline.loop import S, iterate
+from l0torch.pipeline.problem import Problem
+from l0torch.pipeline.restorer import Outcome, Restorer, require_in_range
+from l0torch.pipeline.result import Iterate
+from l0torch.pipeline.sparse_start import noise_left_by_lasso, warm_vector
+from l0torch.pipeline.tuning import Tuning, tune
+from l0torch.pipeline.warm_start import Start, warm_image
 
 
 class Model(Protocol):

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import dot, peak, per_image, ratio, squared_norm
+from l0torch.families.analysis import AnalysisSolver
+from l0torch.families.line_search import Method, checked_method, minimise_along
 from l0torch.frames.base import NoFrame
 from l0torch.models.analysis import AnalysisModel, Mapped
 from l0torch.penalties.base import Penalty
 from l0torch.penalties.l1 import L1
-from l0torch.solvers.analysis import AnalysisSolver
-from l0torch.solvers.line_search import Method, checked_method, minimise_along
-from l0torch.solvers.loop import Report, State
-from l0torch.solvers.tuning import Tuning, column_norm
-from l0torch.solvers.warm_start import Start
+from l0torch.pipeline.loop import Report, State
+from l0torch.pipeline.tuning import Tuning, column_norm
+from l0torch.pipeline.warm_start import Start
 
 
 @dataclass(frozen=True)

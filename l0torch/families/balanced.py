@@ -6,15 +6,15 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from l0torch.families.base import Solver
 from l0torch.models.balanced import BalancedModel, Point
 from l0torch.models.coefficient_free import CoefficientFreeModel
 from l0torch.operators.linalg import power_iteration
-from l0torch.solvers.base import Solver
-from l0torch.solvers.loop import Report, S
-from l0torch.solvers.problem import Problem
-from l0torch.solvers.restorer import require_in_range
-from l0torch.solvers.tuning import Tuning
-from l0torch.solvers.warm_start import Start
+from l0torch.pipeline.loop import Report, S
+from l0torch.pipeline.problem import Problem
+from l0torch.pipeline.restorer import require_in_range
+from l0torch.pipeline.tuning import Tuning
+from l0torch.pipeline.warm_start import Start
 
 AnyBalanced = BalancedModel | CoefficientFreeModel
 

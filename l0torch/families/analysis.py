@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from l0torch.families.base import Solver
 from l0torch.models.analysis import AnalysisModel
-from l0torch.solvers.base import Solver
-from l0torch.solvers.loop import S
-from l0torch.solvers.problem import Problem
-from l0torch.solvers.tuning import Tuning
+from l0torch.pipeline.loop import S
+from l0torch.pipeline.problem import Problem
+from l0torch.pipeline.tuning import Tuning
 
 
 class AnalysisSolver(Solver[AnalysisModel, S]):

@@ -5,29 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from l0torch.batch import can_read, per_image
-from l0torch.estimate.recipes import RECIPES, Recipe, kind_of
+from l0torch.door import Array, Layout, admit, admit_init
+from l0torch.estimate.recipes import RECIPES, Recipe
 from l0torch.estimate.survey import Estimates, PerImage, gather, survey
-from l0torch.layout import Array, Layout
 from l0torch.operators.base import LinearOperator
-from l0torch.operators.foreign import Physics, as_operator
+from l0torch.operators.foreign import as_operator
 from l0torch.operators.identity import Identity
-from l0torch.solvers.door import admit, admit_init
-from l0torch.solvers.loop import with_progress
-from l0torch.solvers.problem import Problem
-from l0torch.solvers.result import History, Result
-from l0torch.solvers.tiling import Span, plan_tiles
+from l0torch.pipeline.loop import with_progress
+from l0torch.pipeline.problem import Problem
+from l0torch.pipeline.result import History, Result
+from l0torch.pipeline.tiling import Span, plan_tiles
 
 Backend = Literal["auto", "torch", "fused"]
-
-# glibc returns freed memory to the system unless it has seen a larger block freed, and faulting
-# each temporary back in can cost more than the arithmetic. This block is never touched.
-torch.empty(32_000_000, dtype=torch.uint8, device="cpu")
 
 
 @dataclass(frozen=True)
@@ -103,8 +99,10 @@ class Restorer(nn.Module):
         layout, batch, operator = admit(y, self.operator if operator is None else operator)
         start = None if init is None else admit_init(init, operator)
         noise = self.noise if noise is None else noise
-        if noise is None and isinstance(operator, Physics):
+        if noise is None and operator is not None:
             noise = operator.stated_noise()
+        if can_read(batch):
+            _keep_freed_memory()
         with torch.autocast("cpu" if batch.is_meta else batch.device.type, enabled=False):
             estimates = self.estimate(batch, operator, noise, contrast)
             tiles = plan_tiles(batch, estimates.operator, self.tile)
@@ -142,7 +140,7 @@ class Restorer(nn.Module):
         return survey(batch, operator, noise, contrast)
 
     def recipe_for(self, operator: LinearOperator) -> Recipe:
-        return RECIPES[kind_of(operator)]
+        return RECIPES[operator.recipe_name]
 
     def _solve_whole(
         self, batch: Tensor, estimates: Estimates, init: Tensor | None, layout: Layout
@@ -194,6 +192,13 @@ class _Denoiser(nn.Module):
 
     def forward(self, x: Tensor, sigma: PerImage | None = None, **_: Any) -> Tensor:
         return self.solver.forward(x, Identity(), noise=sigma)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """glibc returns freed memory to the system unless it has seen a larger block freed, and
+    faulting each temporary back in can cost more than the arithmetic. This one is never touched."""
+    torch.empty(32_000_000, dtype=torch.uint8, device="cpu")
 
 
 def require_in_range(name: str, value: Any, lowest: float = 0, inclusive: bool = True) -> None:

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import per_image
-from l0torch.estimate.recipes import Recipe, kind_of
+from l0torch.door import normalised
+from l0torch.estimate.recipes import Recipe
 from l0torch.estimate.survey import Estimates
 from l0torch.estimate.weights import Conditions
 from l0torch.frames.base import Frame
 from l0torch.frames.colour import Decorrelated
-from l0torch.layout import normalised
 from l0torch.models.fidelity import Fidelity, fidelity_for
 from l0torch.operators.base import Canvas
 from l0torch.operators.borders import extend
@@ -59,7 +59,7 @@ class Problem:
             noise,
             norm,
             guess,
-            kind_of(estimates.operator),
+            estimates.operator.recipe_name,
             recipe,
             conditions,
             fused,

@@ -9,7 +9,7 @@ from torch import Tensor
 from l0torch.batch import per_image
 from l0torch.models.fidelity import Fit
 from l0torch.models.shrinkage import shrink
-from l0torch.solvers.problem import Problem
+from l0torch.pipeline.problem import Problem
 
 
 @dataclass(frozen=True)

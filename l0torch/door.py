@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import can_read, peak, per_image, real_dtype
+from l0torch.operators.base import LinearOperator
+from l0torch.operators.foreign import as_operator
 
 Array = TypeVar("Array", Tensor, np.ndarray[Any, Any])
 
@@ -68,16 +70,55 @@ class Layout:
         )
 
 
-def as_tensor(y: object) -> Tensor:
+def admit(y: Array, candidate: Any) -> tuple[Layout, Tensor, LinearOperator | None]:
+    """The layout that the result should have, the data as a finite batch, and the operator."""
+    operator = None
+    if candidate is not None:
+        _require_array(y)
+        operator, y = as_operator(candidate).meet(y)
+    if operator is not None and operator.takes_any_shape and isinstance(y, Tensor):
+        layout, batch = Layout(False, False, 0, y.dtype), y
+    else:
+        layout, batch = Layout.of(y, _axes(operator))
+    needs_complex = False if operator is None else operator.complex_data
+    if needs_complex not in (None, batch.is_complex()):
+        needed = "complex k-space" if needs_complex else "real"
+        raise TypeError(f"The data is {batch.dtype}, but this operator needs {needed} data.")
+    if operator is not None:
+        batch = operator.measured(batch)
+        if (operator.signal_axes or not operator.keeps_units) and not batch.is_floating_point():
+            layout = replace(layout, dtype=working(batch[:0]).dtype)
+    require_finite(batch)
+    return layout, batch, operator
+
+
+def admit_init(init: Array, operator: LinearOperator | None) -> Tensor:
+    """A starting point, given as the result would be, as a finite batch."""
+    are_maps = operator is not None and operator.signal_axes == 3
+    batch = Layout.of(as_tensor(init) if are_maps else init, _axes(operator))[1]
+    require_finite(batch, "init")
+    return batch
+
+
+def _axes(operator: LinearOperator | None) -> int:
+    return 3 if operator is None else operator.signal_axes or 3
+
+
+def _require_array(y: object) -> None:
+    if isinstance(y, Tensor) or (isinstance(y, np.ndarray) and y.dtype.kind in "biufc"):
+        return
+    found = f"an array of {y.dtype}" if isinstance(y, np.ndarray) else type(y).__name__
+    raise TypeError(
+        f"The data must be a tensor or a NumPy array of numbers, not {found}. "
+        "Use read_image for a file, or numpy.asarray for a PIL image or a list."
+    )
+
+
+def as_tensor(y: Tensor | np.ndarray[Any, Any]) -> Tensor:
     """A tensor that shares its memory with ``y`` wherever PyTorch can."""
     if isinstance(y, Tensor):
         return y
-    if not isinstance(y, np.ndarray) or y.dtype.kind not in "biufc":
-        found = f"an array of {y.dtype}" if isinstance(y, np.ndarray) else type(y).__name__
-        raise TypeError(
-            f"The data must be a tensor or a NumPy array of numbers, not {found}. "
-            "Use read_image for a file, or numpy.asarray for a PIL image or a list."
-        )
+    _require_array(y)
     if not y.dtype.isnative or any(stride < 0 for stride in y.strides):
         y = y.astype(y.dtype.newbyteorder("="), order="C")
     with warnings.catch_warnings():

@@ -1,0 +1,1 @@
+"""What several algorithms share: their options, their models and their searches."""
