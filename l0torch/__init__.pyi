@@ -1,5 +1,5 @@
-from .estimate.survey import estimate_blur as estimate_blur
-from .estimate.survey import estimate_noise as estimate_noise
+from .estimate.public import estimate_blur as estimate_blur
+from .estimate.public import estimate_noise as estimate_noise
 from .families.line_search import exact_line_search as exact_line_search
 from .files.images import read_image as read_image
 from .files.images import write_image as write_image
@@ -33,6 +33,7 @@ from .penalties.l1 import L1 as L1
 from .pipeline.result import Result as Result
 from .plots import plot_convergence as plot_convergence
 from .plots import plot_report as plot_report
+from .sensor.noise import Noise as Noise
 from .size_limits import limits as limits
 from .solvers.admm import ADMM as ADMM
 from .solvers.epiht import EPIHT as EPIHT

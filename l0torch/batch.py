@@ -14,6 +14,11 @@ def per_image(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 1)).to(real_dtype(like.dtype))
 
 
+def of_image(values: Tensor, index: int) -> Tensor:
+    """One image's share of a kernel or mask, which has a batch axis only if it has four."""
+    return values[index : index + 1] if values.ndim == 4 and len(values) > 1 else values
+
+
 def constant(values: Any, like: Tensor) -> Tensor:
     """Numbers or a tensor with the dtype and device of ``like``, sent without waiting for it."""
     if isinstance(values, Tensor):

@@ -25,6 +25,10 @@ class Layout:
     channels_last: bool
     missing_axes: int
     dtype: torch.dtype
+    masked: np.ma.MaskedArray[Any, Any] | None = None
+    """The caller's array, if it had a mask."""
+    hidden: Tensor | None = None
+    """That mask, shaped like the batch, if it hides anything."""
 
     @classmethod
     def of(cls, y: Tensor | np.ndarray[Any, Any], axes: int = 3) -> tuple[Layout, Tensor]:
@@ -40,7 +44,11 @@ class Layout:
         channels_last = numpy and axes == 3 and batch.ndim > 2
         layout = cls(numpy, channels_last, axes + 1 - batch.ndim, batch.dtype)
         batch = batch.movedim(-1, -3) if channels_last else batch
-        return layout, batch[(None,) * layout.missing_axes]
+        batch = batch[(None,) * layout.missing_axes]
+        if numpy and isinstance(y, np.ma.MaskedArray):
+            hidden = cls.of(np.ma.getmaskarray(y), axes)[1] if np.ma.is_masked(y) else None
+            layout = replace(layout, masked=y, hidden=hidden)
+        return layout, batch
 
     def cast(self, batch: Tensor) -> Tensor:
         """A result in the caller's dtype; integers are rounded and clipped."""
@@ -58,6 +66,17 @@ class Layout:
         if self.channels_last:
             return like.new_empty(len(like), *size, like.shape[1], dtype=dtype).movedim(-1, 1)
         return like.new_empty(*like.shape[:2], *size, dtype=dtype)
+
+    def with_mask(self, image: Any) -> Any:
+        """An arranged result under the caller's mask, which is enlarged with it."""
+        if self.masked is None:
+            return image
+        mask = np.ma.getmaskarray(self.masked) if self.hidden is not None else np.ma.nomask
+        if self.hidden is not None:
+            for axis, (small, large) in enumerate(zip(self.masked.shape, image.shape, strict=True)):
+                mask = mask.repeat(large // small, axis)
+        fill = self.masked.fill_value if image.dtype == self.masked.dtype else None
+        return np.ma.MaskedArray(image, mask, fill_value=fill)
 
     def arrange(self, batch: Tensor) -> Any:
         """A batch in the caller's container and order of axes."""
@@ -84,6 +103,10 @@ def admit(y: Array, candidate: Any) -> tuple[Layout, Tensor, LinearOperator | No
     if needs_complex not in (None, batch.is_complex()):
         needed = "complex k-space" if needs_complex else "real"
         raise TypeError(f"The data is {batch.dtype}, but this operator needs {needed} data.")
+    if layout.hidden is not None:
+        if layout.hidden.flatten(1).all(1).any():
+            raise ValueError("The array is masked everywhere, so nothing is known.")
+        batch = torch.where(layout.hidden, batch.new_zeros(()), batch)
     if operator is not None:
         batch = operator.measured(batch)
         if (operator.signal_axes or not operator.keeps_units) and not batch.is_floating_point():
@@ -119,6 +142,7 @@ def as_tensor(y: Tensor | np.ndarray[Any, Any]) -> Tensor:
     if isinstance(y, Tensor):
         return y
     _require_array(y)
+    y = np.asarray(y)
     if not y.dtype.isnative or any(stride < 0 for stride in y.strides):
         y = y.astype(y.dtype.newbyteorder("="), order="C")
     with warnings.catch_warnings():

@@ -1,5 +1,6 @@
 """Pictures of a result. Figures are made without pyplot, so they need no display."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,34 +11,76 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from l0torch.door import Layout
+from l0torch.estimate.parts import richest
+from l0torch.estimate.survey import gather
 from l0torch.pipeline.result import Result
 
 _LONGEST_SIDE = 1600
+_DPI, _PAGE, _COLUMN = 100, (1100, 1280), 520
+_ROWS = {"whole": (60, 390), "crop": (490, 360), "last": (890, 210)}
+"""The top and the height of each, in pixels."""
+_MOST_NOTES = 8
 
 
 def plot_report(
-    data: Tensor | np.ndarray[Any, Any], result: Result, title: str | None = None
+    data: Tensor | np.ndarray[Any, Any],
+    result: Result,
+    title: str | None = None,
+    *,
+    white: float = 1.0,
 ) -> Figure:
-    """Before, after, the kernel or mask if there is one, and the convergence curve.
+    """Before and after, whole and in a crop at full size; the kernel or mask; and the convergence.
 
-    Of a batch, the first image is shown.
+    Of a batch, the first image is shown. The noise is given as a share of ``white``.
     """
+    figure = Figure(figsize=(_PAGE[0] / _DPI, _PAGE[1] / _DPI), dpi=_DPI)
+    before, after = _first(data), _first(result.image)
+    thinned = [_picture(image[:, :: _step(image), :: _step(image)]) for image in (before, after)]
+    span = _range_of(thinned[1]) if len(before) == len(after) and not before.is_complex() else None
+    span = span if result.operator.keeps_units else None
+    noise = float(result.noise[0]) / white
+    _show(_panel(figure, 0, "whole"), thinned[0], f"Before (noise {noise:.3g})", span)
+    _show(_panel(figure, 1, "whole"), thinned[1], "After", span)
+    for column, crop in enumerate(_crops(before, after)):
+        axes = _panel(figure, column, "crop", crop.shape[1:])
+        _show(axes, _picture(crop), f"{('Before', 'After')[column]}, at full size", span)
     pattern = getattr(result.operator, "kernel", getattr(result.operator, "mask", None))
-    figure = Figure(figsize=(11, 8.5), dpi=100, layout="constrained")
-    mosaic = "bbbaaa;cccccc" if pattern is None else "bbbaaa;kkcccc"
-    axes = figure.subplot_mosaic(mosaic, height_ratios=[2, 1])
-    before, after = _picture(data), _picture(result.image)
-    shared = _range_of(after) if before.shape == after.shape else None
-    _show(axes["b"], before, f"Before (noise {float(result.noise[0]):.3g})", shared)
-    _show(axes["a"], after, "After", shared)
     if pattern is not None:
-        picture = _picture(pattern)
+        picture = _picture(_first(pattern))[:: _step(pattern), :: _step(pattern)]
         name = "Kernel" if hasattr(result.operator, "kernel") else "Mask"
-        _show(axes["k"], picture, name, (min(0, float(picture.min())), float(picture.max())))
-    plot_convergence(result, axes["c"])
+        name += f": {result.blur}" if isinstance(result.blur, str) else ""
+        span = min(0, float(picture.min())), float(picture.max())
+        _show(_panel(figure, 0, "last"), picture, name, span)
+    plot_convergence(result, _panel(figure, 1, "last", (_ROWS["last"][1], _COLUMN - 120)))
+    figure.text(0.03, 0.008, "\n".join(result.notes[:_MOST_NOTES]), size=9, parse_math=False)
     if title is not None:
-        figure.suptitle("".join(c if c.isprintable() else "?" for c in title), parse_math=False)
+        printable = "".join(c if c.isprintable() else "?" for c in title)
+        figure.suptitle(printable, y=0.992, parse_math=False)
     return figure
+
+
+def _panel(figure: Figure, column: int, row: str, size: Sequence[int] | None = None) -> Axes:
+    """Placed to the pixel, so that a crop is not resampled."""
+    top, tallest = _ROWS[row]
+    height, width = size or (tallest, _COLUMN)
+    left = (2 * column + 1) * _PAGE[0] // 4 - width // 2
+    bottom = _PAGE[1] - top - height
+    return figure.add_axes(
+        (left / _PAGE[0], bottom / _PAGE[1], width / _PAGE[0], height / _PAGE[1])
+    )
+
+
+def _crops(before: Tensor, after: Tensor) -> list[Tensor]:
+    """The same detailed part of both, if the data is a picture of the same scene."""
+    height = _ROWS["crop"][1]
+    rows, columns = richest(after, height)
+    left = max(0, min(columns.start - (_COLUMN - height) // 2, after.shape[2] - _COLUMN))
+    part = slice(None), rows, slice(left, left + _COLUMN)
+    factor = max(1, after.shape[1] // before.shape[1])
+    if [n * factor for n in before.shape[1:]] != list(after.shape[1:]):
+        return [before[:, :height, :_COLUMN], after[part]]
+    places = (torch.arange(n)[s] // factor for n, s in zip(after.shape[1:], part[1:], strict=True))
+    return [gather(before, *places), after[part]]
 
 
 def plot_convergence(result: Result, axes: Axes | None = None, label: str | None = None) -> Axes:
@@ -52,12 +95,18 @@ def plot_convergence(result: Result, axes: Axes | None = None, label: str | None
     return axes
 
 
-def _picture(image: Tensor | np.ndarray[Any, Any]) -> Tensor:
-    """(H, W, 1 or 3) floats, thinned to screen size. Complex data shows its log magnitude."""
+def _first(image: Tensor | np.ndarray[Any, Any]) -> Tensor:
     first = Layout.of(image)[1][0].detach().cpu()
-    step = -(-max(first.shape[1:]) // _LONGEST_SIDE)
-    first = first[: 3 if len(first) == 3 else 1, ::step, ::step]
-    return (first.abs().log1p() if first.is_complex() else first.float()).movedim(0, -1)
+    return first[: 3 if len(first) == 3 else 1]
+
+
+def _step(image: Tensor) -> int:
+    return -(-max(image.shape[-2:]) // _LONGEST_SIDE)
+
+
+def _picture(image: Tensor) -> Tensor:
+    """(H, W, 1 or 3) floats. Complex data shows its log magnitude."""
+    return (image.abs().log1p() if image.is_complex() else image.float()).movedim(0, -1)
 
 
 def _range_of(picture: Tensor) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """What the scripts share: loading pictures, degrading them, scoring and printing tables."""
 
 import argparse
+import math
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -188,3 +189,38 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
 def save_figure(figure: Any, folder: Path, name: str) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / name, dpi=110, bbox_inches="tight")
+
+
+def shifted(image: Tensor, shift: tuple[float, float], margin: int) -> Tensor:
+    """``inside``, after a bilinear shift."""
+    for axis, amount in zip((-2, -1), shift, strict=True):
+        whole, length = math.floor(amount), image.shape[axis] - 2 * margin
+        near, far = (image.narrow(axis, margin + whole + step, length) for step in (0, 1))
+        image = torch.lerp(near, far, amount - whole)
+    return image
+
+
+def best_shift(image: Tensor, truth: Tensor, margin: int, reach: int) -> tuple[float, float]:
+    """In quarter pixels. A kernel and its picture can move opposite ways, so blind results do."""
+    moving, fixed = (x.mean(0) - truth.mean() for x in (image, truth))
+    window = F.pad(torch.ones_like(inside(fixed, margin)), [margin] * 4)
+
+    def overlap(a: Tensor, b: Tensor) -> Tensor:
+        every = torch.fft.irfft2(torch.fft.rfft2(a) * torch.fft.rfft2(b).conj(), s=a.shape)
+        return every.roll((reach, reach), (0, 1))[: 2 * reach + 1, : 2 * reach + 1]
+
+    nearness = 2 * overlap(moving, fixed * window) - overlap(moving.square(), window)
+    row, column = (float(n - reach) for n in divmod(int(nearness.argmax()), 2 * reach + 1))
+    for step in (0.5, 0.25):
+        near = [(row + i * step, column + j * step) for i in (0, -1, 1) for j in (0, -1, 1)]
+        near = [shift for shift in near if max(map(abs, shift)) <= reach]
+        row, column = max(
+            near, key=lambda s: psnr(shifted(moving, s, margin), inside(fixed, margin))
+        )
+    return row, column
+
+
+def aligned_psnr(image: Tensor, truth: Tensor, margin: int = 15, reach: int = 5) -> float:
+    """As Levin et al. score: without the margin, at the best shift."""
+    shift = best_shift(image, truth, margin, reach)
+    return psnr(shifted(image, shift, margin), inside(truth, margin))

@@ -13,19 +13,23 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
+from captures import Studio, resized
 from common import dead_leaves, inside, load_folder, parser, training_colour_photos
 from torch import Tensor
 
 import l0torch
+from l0torch.estimate.camera import Reading
 from l0torch.estimate.recipes import RECIPES, RECIPES_FILE, Phase, Recipe
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.kernels import gaussian
+from l0torch.sensor.camera import stored
 from l0torch.training.degradations import log_uniform, random_kernel, random_noise, uniform
 
 GENERATOR = torch.Generator().manual_seed(0)
 HIGHEST_NOISE = 55 / 255
+IDEAL = {"gamma": 1, "clip": None, "bounds": None, "mend": False}
 
-Case = tuple[Tensor, Tensor, LinearOperator, Tensor | None, Tensor | None]
+Case = tuple[Tensor, Tensor, LinearOperator, Any, Tensor | None]
 """Data, truth, operator, and the noise and contrast if they are not to be estimated."""
 
 
@@ -130,6 +134,31 @@ def tomography() -> Case:
     return add_noise(y, y.max() * some_noise() / 2.5)[0], x, operator, None, None
 
 
+def captured(kernel: Tensor | None, side: int) -> Case:
+    """A crop of a simulated camera's file, with the noise that is estimated from all of it."""
+    scene, kind = STUDIO.photo(256, colour=STUDIO.chance(0.7)), STUDIO.between(0, 1)
+    if kernel is None and STUDIO.chance(0.8):
+        scene = resized(scene, STUDIO.scale(1, 3))[:, :256, :256].clamp(0, 1)
+    clean = scene if kernel is None else l0torch.Blur(kernel)(scene)
+    if kind < (0.2 if kernel is None else 0.08):
+        y = stored(clean, round(STUDIO.between(10, 80)))
+    elif kind < (0.35 if kernel is None else 0.8):
+        y = replace(STUDIO.camera(60), gamma="srgb" if kernel is None else 1)(
+            scene, kernel, GENERATOR
+        )
+    elif kernel is None and kind < 0.8:
+        y = STUDIO.developed(clean)
+    else:
+        y = STUDIO.processed(clean)
+    reading = Reading(y, None, colour=True)
+    top, left = (12 + STUDIO.index(n - side - 24) for n in y.shape[1:])
+    x, part = (image[None, :, top : top + side, left : left + side] for image in (scene, y))
+    operator = l0torch.Identity() if kernel is None else l0torch.Blur(kernel)
+    is_blocky = kernel is None and reading.is_coarse_jpeg
+    noise = reading.blocking_noise() if is_blocky else reading.coloured_noise()
+    return part, x, operator, noise, y.var((1, 2)).mean().sqrt()
+
+
 def anything() -> Case:
     return (deblurring, deblurring, inpainting, upscaling, magnetic_resonance)[int(draw(0, 5))]()
 
@@ -142,6 +171,8 @@ CASES: dict[str, Callable[[], Case]] = {
     "MaskedFourier": magnetic_resonance,
     "Radon": tomography,
     "Other": anything,
+    "Identity, camera": lambda: captured(None, 72),
+    "Blur, camera": lambda: captured(STUDIO.any_kernel(), 80),
 }
 
 
@@ -159,8 +190,8 @@ def fit(kind: str, steps: int, rate: float, soft: bool) -> Recipe:
     else:
         phases = tuple(map(learnable, recipe.warm_start))
         recipe = replace(recipe, warm_start=phases, hard=learnable(recipe.hard))
-    solver: Any = (l0torch.FISTA if soft else l0torch.EPIHT)(tol=0, backend="torch")
-    solver.recipe_for = lambda _: recipe
+    solver: Any = (l0torch.FISTA if soft else l0torch.EPIHT)(tol=0, backend="torch", **IDEAL)
+    solver.recipe_for = lambda *_: recipe
     optimizer = torch.optim.Adam(tables, rate, betas=(0.9, 0.98))
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.02, steps)
     for _ in range(steps):
@@ -194,16 +225,17 @@ if __name__ == "__main__":
     options.add_argument("--colour-only", action="store_true", help="fit only what colour adds")
     arguments = options.parse_args()
     COLOUR_SHARE = 1 if arguments.colour_only else 0.2
+    STUDIO = Studio(arguments.data, 0)
     GREY, COLOUR = load_folder(arguments.data / "train400"), training_colour_photos()
     # The crops are rich in fine texture; photographs also have smooth parts and clean edges.
     GREY += [F.interpolate(x[None], 250, mode="bicubic")[0].clamp(0, 1) for x in GREY[::3]]
     GREY += [dead_leaves(140, GENERATOR) for _ in range(40)] * 4
     for name in arguments.kinds:
-        rounds = [(False, arguments.steps), (True, arguments.steps // 4)]
+        rounds = [(False, arguments.steps), (True, arguments.steps // 8)]
         for is_soft, count in rounds[arguments.soft_only : 2 - arguments.colour_only]:
             RECIPES[name] = fit(name, count, arguments.rate * (1 + is_soft), is_soft)
-            stored = json.loads(RECIPES_FILE.read_text(encoding="utf-8"))
-            stored[name] = RECIPES[name].to_json()
-            lines = ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in stored.items())
+            kept = json.loads(RECIPES_FILE.read_text(encoding="utf-8"))
+            kept[name] = RECIPES[name].to_json()
+            lines = ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in kept.items())
             RECIPES_FILE.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
         print("fitted", name, flush=True)

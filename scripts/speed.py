@@ -14,6 +14,9 @@ from common import blurred, bm3d_deblur, noisy, parser, photo, psnr, table, time
 from torch import Tensor
 
 import l0torch as l0
+from l0torch.estimate.noise import noise_level
+from l0torch.operators.kernels import centred, tremor
+from l0torch.sensor.camera import Camera
 
 OPEN, PERIODIC = (l0.Blur.gaussian(1.5, 9, boundary) for boundary in ("open", "periodic"))
 Rows = Iterator[list[Any]]
@@ -79,6 +82,26 @@ def solves() -> Rows:
         floor,
         5,
     )
+
+
+def photographs() -> Rows:
+    y = noisy(OPEN(photo("camera")), 3 / 255)
+    ideal = l0.EPIHT(OPEN, gamma=1, clip=None, bounds=None, mend=False)
+    yield side_by_side(
+        "Clean data: inspected / only its white noise estimated",
+        partial(l0.EPIHT(OPEN), y),
+        lambda: ideal(y, noise=noise_level(y[None], OPEN)),
+        21,
+    )
+    generator = torch.Generator().manual_seed(0)
+    scene = F.pad(photo("astronaut"), (144,) * 4, "reflect")
+    blur = l0.Blur(centred(tremor(25, generator)))
+    for name, y in (
+        ("clean", noisy(blur(scene), 2 / 255)),
+        ("camera JPEG", Camera()(scene, blur.kernel, generator)),
+    ):
+        blind, known = partial(l0.EPIHT(), y), partial(l0.EPIHT(blur), y)
+        yield side_by_side(f"800² in colour, {name}: blind / kernel given", blind, known, 3)
 
 
 def plain_steps(y: Tensor, threshold: Tensor, steps: int) -> Tensor:
@@ -198,7 +221,9 @@ def activations() -> Rows:
         yield [label, recomputed, stored, recomputed / stored]
 
 
-PARTS = {part.__name__: part for part in (solves, gradients, commands, large, activations)}
+PARTS = {
+    part.__name__: part for part in (solves, photographs, gradients, commands, large, activations)
+}
 
 if __name__ == "__main__":
     options = parser(__doc__)

@@ -1,6 +1,7 @@
 from functools import cache
 
 import numpy as np
+import scipy.signal
 import skimage.data
 import torch
 
@@ -66,3 +67,13 @@ def sensing(m=80, n=200, spikes=6, sigma=1e-3):
 
 def never_rises(objective, slack=1e-9):
     return bool((objective.diff(dim=0) <= slack * objective[:-1].abs()).all())
+
+
+def said(result, words):
+    return any(words in note for note in result.notes)
+
+
+def likeness(a, b):
+    """Two kernels' normalised correlation at their best shift."""
+    a, b = (np.asarray(kernel).squeeze() for kernel in (a, b))
+    return scipy.signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b)

@@ -1,35 +1,18 @@
 """The flags. Only the standard library is imported here, so that --help answers at once."""
 
 import argparse
-import math
 from pathlib import Path
 from typing import Any, NoReturn
 
 from l0torch import __version__
-
-METHODS = {
-    "epiht": "EPIHT",
-    "unrolled": "UnrolledEPIHT",
-    "epiht-ls": "EPIHTLS",
-    "piht": "PIHT",
-    "paiht": "PAIHT",
-    "bcd": "BCD",
-    "ppalm": "PPALM",
-    "mdal": "MDAL",
-    "3mg": "MemoryGradient",
-    "ista": "ISTA",
-    "fista": "FISTA",
-    "apg": "APG",
-    "admm": "ADMM",
-    "split-bregman": "SplitBregman",
-    "irls": "IRLS",
-    "nonlinear-cg": "NonlinearCG",
-}
+from l0torch.cli import values
+from l0torch.cli.values import METHODS
 
 _TASKS = {
     "deblur": (
         "remove blur, known or estimated",
         "l0torch deblur photo.jpg -o sharp.png",
+        "l0torch deblur photo.jpg -o sharp.png --blur shake --save-kernel shake.npy",
         "l0torch deblur photo.png -o sharp.png --kernel motion:15,30 --method unrolled",
         "l0torch deblur scans/ -o restored/ --kernel psf.tif --skip-existing",
     ),
@@ -92,7 +75,7 @@ def _add_operator_flags(tasks: dict[str, argparse.ArgumentParser]) -> None:
     forms = (
         "an image, .npy, text or MATLAB file, or gaussian:WIDTH, motion:LENGTH,ANGLE or disk:RADIUS"
     )
-    for name, default in (("deblur", "an estimated Gaussian"), ("upscale", "bicubic")):
+    for name, default in (("deblur", "found from the picture"), ("upscale", "bicubic")):
         add = tasks[name].add_argument
         add("--kernel", help=f"the blur: {forms} (default: {default})")
         add(
@@ -102,8 +85,24 @@ def _add_operator_flags(tasks: dict[str, argparse.ArgumentParser]) -> None:
             help="which kernel of several in the file, from 0",
         )
         add("--boundary", choices=("open", "periodic"), default="open", help="default: open")
+        _add_light_flags(tasks[name])
+    add = tasks["deblur"].add_argument
+    add(
+        "--blur",
+        choices=("auto", "gaussian", "defocus", "shake"),
+        default="auto",
+        help="what to look for if there is no --kernel (default: auto)",
+    )
+    add(
+        "--save-kernel",
+        type=Path,
+        metavar="FILE",
+        help="keep the kernel, as .npy, .txt, .csv, .tif or .png; a folder for several inputs",
+    )
+    for name in ("deblur", "denoise", "inpaint", "upscale"):
+        _add_sensor_flags(tasks[name])
     add = tasks["upscale"].add_argument
-    add("--factor", type=_count, default=2, help="default: 2")
+    add("--factor", type=values.count, default=2, help="default: 2")
     add(
         "--align",
         choices=("centre", "corner"),
@@ -121,21 +120,55 @@ def _add_operator_flags(tasks: dict[str, argparse.ArgumentParser]) -> None:
     add("--invert-mask", action="store_true", help="white marks the holes instead")
     add = tasks["ct"].add_argument
     add("--angles", help="degrees, as START:STOP, A,B,C or a file (default: the columns over 180)")
-    add("--size", type=_count, help="the slice's side (default: the square that every view covers)")
+    add(
+        "--size",
+        type=values.count,
+        help="the slice's side (default: the square that every view covers)",
+    )
+
+
+def _add_light_flags(task: argparse.ArgumentParser) -> None:
+    task.add_argument(
+        "--gamma",
+        type=values.word_or_amount("auto", "srgb"),
+        default="auto",
+        help="the curve behind which light was blurred: srgb, an exponent, 1 or auto (default)",
+    )
+    task.add_argument(
+        "--clip",
+        type=values.word_or_amount("auto", "none"),
+        default="auto",
+        help="the level at which the sensor saturated, with white at 1; none, or auto (default)",
+    )
+
+
+def _add_sensor_flags(task: argparse.ArgumentParser) -> None:
+    add = task.add_argument
+    add(
+        "--gain",
+        type=values.amount,
+        help="one photon, with white at 1: variance is noise² + gain·signal",
+    )
+    add("--no-mend", action="store_true", help="do not look for bars, grey as RGB or hot pixels")
 
 
 def _add_method_flags(task: argparse.ArgumentParser) -> None:
     add = task.add_argument
-    add("--method", type=_method, default="epiht", help=f"{', '.join(METHODS)} (default: epiht)")
+    add(
+        "--method",
+        type=values.method,
+        default="epiht",
+        help=f"{', '.join(METHODS)} (default: epiht)",
+    )
     add("--weights", type=Path, help="a model from 'l0torch train', in place of the shipped one")
     add(
         "--noise",
-        type=_amount,
+        type=values.amount,
         help="its standard deviation with white at 1, as 0.01 or 3/255 (default: estimated)",
     )
     add(
         "--strength",
-        type=_amount,
+        type=values.amount,
         default=1.0,
         help="above 1 is smoother, below 1 keeps more detail",
     )
@@ -153,18 +186,35 @@ def _add_restoring_flags(task: argparse.ArgumentParser) -> None:
     add("inputs", nargs="+", type=Path, metavar="INPUT", help="files or folders")
     add("-o", "--output", type=Path, required=True, help="a file for one input, otherwise a folder")
     _add_method_flags(task)
+    add(
+        "--bounds",
+        type=values.bounds,
+        default="auto",
+        metavar="LOW:HIGH",
+        help="for the result, with white at 1; either may be empty. Also none, or auto (default)",
+    )
     add("--format", metavar="SUFFIX", help="for a folder's outputs, as png (default: each input's)")
     existing = task.add_mutually_exclusive_group()
     existing.add_argument("--overwrite", action="store_true", help="replace existing outputs")
     existing.add_argument(
         "--skip-existing", action="store_true", help="leave them, to resume a run"
     )
-    add("--report", type=Path, help="draw before, after, kernel and convergence (a file or folder)")
+    add("--report", type=Path, help="draw before, after, a crop and the kernel (a file or folder)")
     add("--reference", type=Path, help="the true image or a folder of them, for PSNR and SSIM")
     add("--json", action="store_true", help="print one JSON object for each file")
     add("-q", "--quiet", action="store_true", help="print only errors")
-    add("--max-pixels", type=_count, metavar="N", help="refuse larger files (default: 500000000)")
-    add("--max-kernel", type=_count, metavar="SIDE", help="refuse larger kernels (default: 1025)")
+    add(
+        "--max-pixels",
+        type=values.count,
+        metavar="N",
+        help="refuse larger files (default: 500000000)",
+    )
+    add(
+        "--max-kernel",
+        type=values.count,
+        metavar="SIDE",
+        help="refuse larger kernels (default: 1025)",
+    )
 
 
 def _add_training_flags(task: argparse.ArgumentParser) -> None:
@@ -209,40 +259,15 @@ def _add_training_flags(task: argparse.ArgumentParser) -> None:
         ("--devices", 1, "GPUs or CPU processes on each machine"),
         ("--nodes", 1, "machines"),
     ):
-        add(flag, type=_count, default=default, help=f"{meaning} (default: {default})")
-    add("--stride", type=_count, help="between windows (default: 2 for an even DCT, otherwise 1)")
+        add(flag, type=values.count, default=default, help=f"{meaning} (default: {default})")
+    add(
+        "--stride",
+        type=values.count,
+        help="between windows (default: 2 for an even DCT, otherwise 1)",
+    )
     add("--shared", action="store_true", help="one set of weights for all stages")
-    add("--learning-rate", type=_amount, default=2.5e-3, help="default: %(default)s")
+    add("--learning-rate", type=values.amount, default=2.5e-3, help="default: %(default)s")
     add("--workers", type=int, default=0, help="processes that prepare batches (default: 0)")
     add("--seed", type=int, default=0, help="default: 0")
     add("--device", default="auto", help="cpu, cuda or auto (default)")
     add("-q", "--quiet", action="store_true", help="no progress bar")
-
-
-def _method(text: str) -> str:
-    """A method's name here, or its class's name, in any case."""
-
-    def plain(name: str) -> str:
-        return name.lower().replace("-", "").replace("_", "")
-
-    for name, solver in METHODS.items():
-        if plain(text) in (plain(name), plain(solver)):
-            return name
-    raise argparse.ArgumentTypeError(f"{text!r} is none of {', '.join(METHODS)}")
-
-
-def _amount(text: str) -> float:
-    numerator, _, denominator = text.partition("/")
-    try:
-        value = float(numerator) / float(denominator or 1)
-    except (ValueError, ZeroDivisionError):
-        value = math.nan
-    if not 0 <= value < math.inf:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number or fraction of at least 0")
-    return value
-
-
-def _count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
-    return int(text)

@@ -1,4 +1,4 @@
-"""``l0torch demo``: blur a photograph that scikit-image ships, and restore it."""
+"""``l0torch demo``: a simulated camera shakes a photograph, and its JPEG is restored blind."""
 
 import itertools
 import time
@@ -11,10 +11,11 @@ from skimage.data import astronaut
 from l0torch.cli.messages import say
 from l0torch.cli.setup import device_for, solver_for
 from l0torch.files.images import as_float, write_image
-from l0torch.operators.blur import Blur
-from l0torch.operators.kernels import camera_shake
+from l0torch.operators.kernels import centred, tremor
+from l0torch.sensor.camera import Camera
 
-_KERNEL_SIDE, _NOISE = 19, 2 / 255
+_KERNEL_SIDE, _MARGIN = 21, 9
+_CAMERA = Camera(iso=1.5, quality=92)
 
 
 def execute(arguments: Namespace) -> int:
@@ -22,18 +23,19 @@ def execute(arguments: Namespace) -> int:
     if output.exists() and not arguments.overwrite:
         raise FileExistsError(f"{output} exists; add --overwrite to replace it.")
     generator = torch.Generator().manual_seed(4)
-    blur, scene = Blur(camera_shake(_KERNEL_SIDE, generator)), as_float(astronaut())
+    scene, kernel = as_float(astronaut()), centred(tremor(_KERNEL_SIDE, generator))
     # Cropping after blurring gives the borders of a real photograph.
-    inside = slice(_KERNEL_SIDE // 2, -(_KERNEL_SIDE // 2))
-    truth, blurred = scene[:, inside, inside], blur(scene)[:, inside, inside]
-    blurred = blurred + _NOISE * torch.randn(blurred.shape, generator=generator)
+    inside = slice(None), slice(_MARGIN, -_MARGIN), slice(_MARGIN, -_MARGIN)
+    truth, blurred = scene[inside], _CAMERA(scene, kernel, generator)[inside]
     device = device_for(arguments.device)
     solver, started = solver_for(arguments, progress=False).to(device), time.perf_counter()
     with torch.no_grad():
-        sharp = solver(blurred.to(device), blur.to(device), noise=arguments.noise).cpu()
-    seconds = time.perf_counter() - started
+        result = solver.solve(blurred.to(device), noise=arguments.noise)
+    sharp, seconds = result.image.cpu(), time.perf_counter() - started
     for name, image in (("before", blurred), ("after", sharp)):
         say(f"PSNR {name}: {-10 * (image - truth).square().mean().log10():.2f} dB")
+    for note in result.notes:
+        say(f"  {note}")
     gap = torch.ones(3, truth.shape[1], 8)
     write_image(
         output,

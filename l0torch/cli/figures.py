@@ -8,12 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from l0torch.cli.jobs import Job
 from l0torch.files.atomic import write_atomically
 from l0torch.files.page import Page, converted, white_of
-from l0torch.operators.blur import Blur
 from l0torch.pipeline.result import Result
 
 _REPORT_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
@@ -29,26 +27,30 @@ def of_results(
     record: dict[str, Any] = {
         "pages": len(pages),
         "noise": float(np.median(noises)),
-        "noise_estimated": arguments.noise is None,
+        "noise_estimated": arguments.noise is None and getattr(arguments, "gain", None) is None,
         "iterations": max(result.iterations for result in results),
         "converged": all(result.converged for result in results),
     }
-    operator = results[0].operator
-    if isinstance(operator, Blur):
-        is_estimated = arguments.kernel is None
-        record["blur"] = _gaussian_in_words(operator.kernel) if is_estimated else arguments.kernel
-        record["blur_estimated"] = is_estimated
-    return record | operator.facts()
+    first, white = results[0], white_of(pages[0].pixels.dtype)
+    if arguments.task == "deblur":
+        record["blur"] = arguments.kernel or first.blur
+        record["blur_estimated"] = arguments.kernel is None
+    record |= {"gamma": first.gamma, "clip": first.clip and first.clip / white}
+    record["gain"] = first.noise_model.gain / white
+    record["notes"] = _notes(results)
+    return record | first.operator.facts()
 
 
-def _gaussian_in_words(kernel: torch.Tensor) -> str:
-    places = torch.cartesian_prod(*(torch.arange(n) - n // 2 for n in kernel.shape)).double()
-    narrow, wide = (
-        torch.linalg.eigvalsh(places.T * kernel.cpu().flatten() @ places).clamp(min=0).sqrt()
-    )
-    if wide < 0.05:
-        return "none"
-    return f"gaussian:{wide:.2f}" + (f" by {narrow:.2f}" if wide - narrow > 0.02 else "")
+def _notes(results: Sequence[Result]) -> list[str]:
+    """Each once, with the pages that it concerns unless that is all of them."""
+    pages: dict[str, list[str]] = {}
+    for number, result in enumerate(results):
+        for note in result.notes:
+            pages.setdefault(note, []).append(str(number))
+    return [
+        note if len(numbers) == len(results) else f"Page {', '.join(numbers)}: {note}"
+        for note, numbers in pages.items()
+    ]
 
 
 def scores(restored: Sequence[Page], truths: Sequence[Page]) -> dict[str, float | None]:
@@ -105,7 +107,7 @@ def write_report(job: Job, page: Page, result: Result) -> None:
 
     assert job.report is not None
     buffer = io.BytesIO()
-    plot_report(page.pixels, result, job.source.name).savefig(
+    plot_report(page.pixels, result, job.source.name, white=white_of(page.pixels.dtype)).savefig(
         buffer, format=job.report.suffix[1:].lower()
     )
     write_atomically(job.report, buffer.getvalue(), overwrite=True)

@@ -13,11 +13,14 @@ class Job:
     output: Path
     report: Path | None
     reference: Path | None
+    kernel: Path | None
+    """Where to save it."""
 
 
 def plan_jobs(arguments: Namespace) -> list[Job]:
     inputs, output = arguments.inputs, arguments.output
     report, reference = arguments.report, arguments.reference
+    kernel = getattr(arguments, "save_kernel", None)
     if len(inputs) == 1 and not inputs[0].is_dir() and output.suffix and not output.is_dir():
         if arguments.format is not None:
             raise ValueError("--format is for a folder of outputs; here the suffix of -o decides.")
@@ -25,17 +28,24 @@ def plan_jobs(arguments: Namespace) -> list[Job]:
     else:
         if output.is_file() or (output.suffix.lower() in SUFFIXES and not output.is_dir()):
             raise ValueError(f"Several inputs need a folder for -o, and {output} names a file.")
-        found = [pair for path in inputs for pair in _sources(path, [output, report])]
+        found = [pair for path in inputs for pair in _sources(path, [output, report, kernel])]
         if arguments.format is not None:
             found = [
                 (source, name.with_suffix(f".{arguments.format.lstrip('.')}"))
                 for source, name in found
             ]
         names = [(source, output / name, name) for source, name in found]
-    if len(names) > 1 and report is not None and _names_file(report):
-        raise ValueError(f"Several inputs need a folder for --report, and {report} names a file.")
+    for flag, path in (("--report", report), ("--save-kernel", kernel)):
+        if len(names) > 1 and path is not None and _names_file(path):
+            raise ValueError(f"Several inputs need a folder for {flag}, and {path} names a file.")
     jobs = [
-        Job(source, target, _report_for(report, name), _reference_for(reference, source, name))
+        Job(
+            source,
+            target,
+            _extra_for(report, name, "report.png"),
+            _reference_for(reference, source, name),
+            _extra_for(kernel, name, "kernel.npy"),
+        )
         for source, target, name in names
     ]
     if arguments.format is not None or len(jobs) == 1:
@@ -62,10 +72,10 @@ def _names_file(path: Path) -> bool:
     return bool(path.suffix) and not path.is_dir()
 
 
-def _report_for(report: Path | None, name: Path) -> Path | None:
-    if report is None or _names_file(report):
-        return report
-    return report / name.with_name(f"{name.name}.report.png")
+def _extra_for(place: Path | None, name: Path, ending: str) -> Path | None:
+    if place is None or _names_file(place):
+        return place
+    return place / name.with_name(f"{name.name}.{ending}")
 
 
 def _reference_for(reference: Path | None, source: Path, name: Path) -> Path | None:
@@ -86,7 +96,7 @@ def _refuse_clashes(jobs: list[Job], also_read: list[Path]) -> None:
     sources = {job.source.resolve() for job in jobs}
     writers: dict[str, Path] = {}
     for job in jobs:
-        for target in filter(None, (job.output, job.report)):
+        for target in filter(None, (job.output, job.report, job.kernel)):
             if identity(target) in writers:
                 raise ValueError(
                     f"{writers[identity(target)]} and {job.source} would both be written to "

@@ -14,9 +14,11 @@ import torch
 from l0torch.cli import figures, ranks
 from l0torch.cli.jobs import Job, plan_jobs
 from l0torch.cli.messages import USER_ERRORS, complain, explain, say
-from l0torch.cli.setup import device_for, operators_for, solver_for
+from l0torch.cli.setup import device_for, given_for, noise_for, operators_for, solver_for
 from l0torch.door import Layout
-from l0torch.files.formats import check_holds, format_for, read_pages, write_pages
+from l0torch.files.atomic import write_atomically
+from l0torch.files.formats import check_holds, format_for, format_of, read_pages, write_pages
+from l0torch.files.kernels import check_kernel_path, write_kernel
 from l0torch.files.page import Page, white_of
 from l0torch.pipeline.loop import with_progress
 from l0torch.pipeline.result import Result
@@ -42,6 +44,8 @@ def execute(arguments: Namespace) -> int:
             say(json.dumps(record, allow_nan=False))
         elif not arguments.quiet and record["status"] != "failed":
             say(figures.summary(record))
+            for note in record.get("notes", ()):
+                say(f"  {note}")
     ranks.wait_for_the_others()
     return 1 if failures else 0
 
@@ -49,6 +53,7 @@ def execute(arguments: Namespace) -> int:
 class _Worker:
     def __init__(self, arguments: Namespace, progress: bool) -> None:
         self.arguments, self.progress = arguments, progress
+        given_for(arguments, 1)  # A mistake in a flag stops the run before the first file.
         self.device = device_for(arguments.device)
         self.operator_for = operators_for(arguments)
         self.solver = solver_for(arguments, progress).to(self.device)
@@ -58,11 +63,14 @@ class _Worker:
         if arguments.skip_existing and job.output.exists():
             return {"status": "skipped"}
         may_redraw = arguments.overwrite or arguments.skip_existing
-        for path, allowed in ((job.output, arguments.overwrite), (job.report, may_redraw)):
+        extras = (job.report, may_redraw), (job.kernel, may_redraw)
+        for path, allowed in ((job.output, arguments.overwrite), *extras):
             if path is not None and path.exists() and not allowed:
                 raise FileExistsError(f"{path} exists; add --overwrite or --skip-existing.")
         if job.report is not None:
             figures.check_report_path(job.report)
+        if job.kernel is not None:
+            check_kernel_path(job.kernel)
         pages = read_pages(job.source)
         truths = None if job.reference is None else read_pages(job.reference)
         limits.check_pixels(
@@ -86,30 +94,40 @@ class _Worker:
         if job.report is not None:
             _make_room(job.report)
             figures.write_report(job, pages[0], results[0])
+        if job.kernel is not None:
+            _make_room(job.kernel)
+            write_kernel(job.kernel, results[0].operator.get_buffer("kernel"))
         _make_room(job.output)
-        write_pages(job.output, list(restored), arguments.overwrite)
+        if _is_unchanged_jpeg(job, pages[0], restored[0]):
+            write_atomically(job.output, job.source.read_bytes(), arguments.overwrite)
+        else:
+            write_pages(job.output, list(restored), arguments.overwrite)
         return record | {"seconds": round(time.perf_counter() - started, 3)}
 
     @torch.no_grad()
     def _restore(self, page: Page) -> tuple[Page, Result]:
-        pixels, noise = page.pixels, self.arguments.noise
-        pixels = pixels.astype(np.uint8) * 255 if pixels.dtype == np.bool_ else pixels
+        pixels = (
+            page.pixels.astype(np.uint8) * 255 if page.pixels.dtype == np.bool_ else page.pixels
+        )
         white = white_of(pixels.dtype)
-        if noise is not None and noise >= 1 and white > 1:
-            raise ValueError(
-                f"--noise has white at 1; for {noise:g} grey levels write {noise:g}/{white:g}."
-            )
+        self.solver.given = given_for(self.arguments, white)
         layout, batch = Layout.of(pixels)
         operator = self.operator_for(pixels.shape[:2])
         result = self.solver.solve(
             batch.to(self.device),
             None if operator is None else operator.to(self.device),
-            noise=None if noise is None else noise * white,
+            noise=noise_for(self.arguments, white),
         )
         result = replace(result, image=layout.arrange(result.image.cpu()))
         if self.arguments.task == "ct":
             return Page(result.image / np.float32(white)), result
         return page.with_pixels(result.image), result
+
+
+def _is_unchanged_jpeg(job: Job, page: Page, restored: Page) -> bool:
+    """Compressing it again would only harm it."""
+    are_jpegs = format_of(job.source) == format_for(job.output) == "JPEG"
+    return are_jpegs and np.array_equal(page.pixels, restored.pixels)
 
 
 def _windowed(slices: tuple[Page, ...], sinograms: list[Page]) -> tuple[tuple[Page, ...], float]:

@@ -4,12 +4,13 @@ import os
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
 import l0torch
-from l0torch.cli.arguments import METHODS
+from l0torch.cli.values import METHODS
 from l0torch.files.kernels import read_kernel, read_mask, read_table
 from l0torch.operators import kernels
 from l0torch.operators.base import LinearOperator
@@ -19,6 +20,8 @@ from l0torch.operators.identity import Identity
 from l0torch.operators.mask import Mask
 from l0torch.operators.radon import Radon, detectors_for
 from l0torch.pipeline.restorer import Restorer
+from l0torch.sensor.description import Given
+from l0torch.sensor.noise import Noise
 
 OperatorFor = Callable[[tuple[int, ...]], LinearOperator | None]
 """The operator for a page of this height and width; None asks for a blur to be estimated."""
@@ -55,6 +58,41 @@ def solver_for(arguments: Namespace, progress: bool) -> Restorer:
     return getattr(l0torch, METHODS[arguments.method])(**options)
 
 
+def given_for(arguments: Namespace, white: float) -> Given:
+    """What the flags say of the camera, in the units of a file that has this white."""
+    flags = vars(arguments)
+
+    def scaled(level: Any) -> Any:
+        return level * white if isinstance(level, float) else level
+
+    clip, bounds = flags.get("clip", "auto"), flags.get("bounds", "auto")
+    if isinstance(clip, float) and clip > 1:
+        _refuse_grey_levels("--clip", clip, white)
+    return Given(
+        flags.get("blur", "auto"),
+        flags.get("gamma", "auto"),
+        scaled(clip),
+        tuple(map(scaled, bounds)) if isinstance(bounds, tuple) else bounds,
+        not flags.get("no_mend"),
+    )
+
+
+def noise_for(arguments: Namespace, white: float) -> Noise | float | None:
+    noise, gain = arguments.noise, getattr(arguments, "gain", None)
+    _refuse_grey_levels("--noise", noise, white)
+    _refuse_grey_levels("--gain", gain, white)
+    if gain is not None:
+        return Noise(noise or 0, gain).scaled(white)
+    return None if noise is None else noise * white
+
+
+def _refuse_grey_levels(flag: str, level: float | None, white: float) -> None:
+    if level is not None and level >= 1 and white > 1:
+        raise ValueError(
+            f"{flag} has white at 1; for {level:g} grey levels write {level:g}/{white:g}."
+        )
+
+
 def operators_for(arguments: Namespace) -> OperatorFor:
     """Files named by flags are read here, once, so that a mistake in one stops the run early."""
     operator: LinearOperator | None = Identity()
@@ -71,6 +109,8 @@ def operators_for(arguments: Namespace) -> OperatorFor:
         kernel = _kernel(arguments)
         if kernel is None and arguments.boundary == "periodic":
             raise ValueError("--boundary periodic needs a --kernel.")
+        if kernel is not None and arguments.blur != "auto":
+            raise ValueError("--blur says what to look for when there is no --kernel; give one.")
         operator = None if kernel is None else Blur(kernel, arguments.boundary)
     return lambda _: operator
 

@@ -1,4 +1,4 @@
-"""All that is estimated about an image before it is restored, from a bounded sample of it."""
+"""The noise and contrast of a whole batch, from a bounded sample. It can be traced."""
 
 from __future__ import annotations
 
@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import can_read
-from l0torch.door import Array, Layout, normalised, require_finite
-from l0torch.estimate.blur import gaussian_blur_of
+from l0torch.door import normalised
+from l0torch.estimate.blind.softness import gaussian_blur_of
 from l0torch.estimate.noise import noise_level
 from l0torch.operators.base import LinearOperator
-from l0torch.operators.blur import Blur
-from l0torch.operators.foreign import as_operator
 from l0torch.operators.identity import Identity
+from l0torch.sensor.noise import Noise
 
 PerImage = float | Tensor | Any
 """A number, or a sequence, array or tensor with one number for each image."""
@@ -31,6 +30,10 @@ class Estimates:
     noise: Tensor
     contrast: Tensor
     """The standard deviation of the image itself; weights depend on noise ÷ contrast."""
+    model: Noise | None = None
+    """For a single image whose noise is not white: its spectrum."""
+    place: tuple[int, int] | None = None
+    """For an image taken out of a batch: its index, and the size of that batch."""
 
 
 def survey(
@@ -40,7 +43,7 @@ def survey(
     contrast: PerImage | None = None,
 ) -> Estimates:
     """Fill in what was not given. With no operator, the blur is estimated too."""
-    sample, seen_by = _sample(batch, Identity() if operator is None else operator)
+    sample, seen_by = sampled(batch, Identity() if operator is None else operator)
     sample, scale = normalised(sample)
     if noise is None:
         noise = noise_level(sample, seen_by) * scale
@@ -59,6 +62,15 @@ def survey(
     return Estimates(operator, noise, contrast)
 
 
+def split_noise(noise: Any, count: int) -> tuple[PerImage | None, tuple[Noise, ...]]:
+    """Levels for ``survey``, and a ``Noise`` for each image if the noise was given as such."""
+    items = list(noise) if isinstance(noise, list | tuple) else [noise]
+    if not any(isinstance(each, Noise) for each in items):
+        return noise, ()
+    models = tuple(each if isinstance(each, Noise) else Noise(each) for each in items)
+    return [each.deviation_at(0.5) for each in models], models * (count if len(models) == 1 else 1)
+
+
 def one_per_image(values: PerImage, like: Tensor, name: str) -> Tensor:
     """A checked, non-negative tensor with the shape, dtype and device of ``like``."""
     values = torch.as_tensor(values, dtype=like.dtype).flatten()
@@ -72,7 +84,7 @@ def one_per_image(values: PerImage, like: Tensor, name: str) -> Tensor:
     return values.to(like.device).expand_as(like)
 
 
-def _sample(batch: Tensor, operator: LinearOperator) -> tuple[Tensor, LinearOperator]:
+def sampled(batch: Tensor, operator: LinearOperator) -> tuple[Tensor, LinearOperator]:
     """A mosaic of squares from all over a large image, with the operator for it."""
     if (
         batch.ndim != 4
@@ -95,23 +107,3 @@ def _bands(length: int, device: torch.device) -> Tensor:
 def gather(batch: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """Those rows and columns of every image."""
     return batch[..., rows[:, None], columns]
-
-
-def estimate_noise(y: Array, operator: Any = None) -> Tensor:
-    """The noise's standard deviation in the data's units: a scalar, or one value per image.
-
-    Give the operator for data that is not a whole image: masked pixels, k-space or a sinogram.
-    """
-    layout, batch = Layout.of(y)
-    require_finite(batch)
-    noise = survey(batch, Identity() if operator is None else as_operator(operator), None, 1).noise
-    return noise[0] if layout.missing_axes else noise
-
-
-def estimate_blur(y: Array, noise: PerImage | None = None) -> Blur:
-    """The Gaussian blur, round or elliptical, that best explains each image's spectrum."""
-    batch = Layout.of(y)[1]
-    require_finite(batch)
-    blur = survey(batch, None, noise, 1).operator
-    assert isinstance(blur, Blur)
-    return blur

@@ -10,10 +10,12 @@ from l0torch.batch import constant
 from l0torch.estimate.recipes import Phase
 from l0torch.frames.undecimated import UndecimatedFrame
 from l0torch.operators.base import LinearOperator
+from l0torch.sensor.noise import Noise
 
 _GRID = 64
 _FITTED_NOISE_RANGE = 0.004, 2.0
 _LEAST_CONTRAST = 1e-4
+_TYPICAL_THETA, _LEAST_SHARE = 0.03, 1e-3
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Conditions:
     """(B, n, n): the kernel's power spectrum with its peak at 1; flat for other operators."""
     channels: int
     colour: bool
+    density: Tensor | None = None
+    """(1 or C, n, n): the noise's spectrum in units of ``noise``², where it is not white."""
 
     @classmethod
     def of(
@@ -51,24 +55,30 @@ class Conditions:
         least_noise: float,
         channels: int,
         colour: bool,
+        model: Noise | None = None,
     ) -> "Conditions":
         """``noise`` is divided by ‖A‖ already, so that it has the units of ``contrast``."""
         contrast = contrast.clamp(min=_LEAST_CONTRAST)
+        gains, density = operator.power_spectrum(noise.new_ones(len(noise), _GRID, _GRID)), None
+        if model is not None and model.spectrum is not None:
+            density = model.density(_GRID, noise)
+            density = density if colour else density.mean(0, keepdim=True)
+            felt = felt_share(density[0], gains[0])
+            noise, density = noise * felt.sqrt(), density / felt
         noise = torch.maximum(noise, least_noise * contrast)
         relative = (noise / contrast).clamp(*_FITTED_NOISE_RANGE)
-        gains = operator.power_spectrum(noise.new_ones(len(noise), _GRID, _GRID))
         floor = relative.square()[:, None, None]
         spread = -gains.mean((1, 2)).log().clamp(min=-7)
         lost = (floor / (gains + floor)).mean((1, 2)) - (floor / (1 + floor)).flatten()
         ones = torch.ones_like(noise)
         features = ones, (relative.log() + 3) / 1.5, spread / 3, 2 * lost, ones * colour
-        return cls(noise, torch.stack(features, 1), gains, channels, colour)
+        return cls(noise, torch.stack(features, 1), gains, channels, colour, density)
 
     def setting(self, phase: Phase, frame: UndecimatedFrame | None = None) -> Setting:
         """Evaluate a phase's table, for its own frame or another."""
         frame = phase.frame if frame is None else frame
         table = constant(phase.table, self.noise)
-        theta, level, colouring, per_level, chroma, momentum, lead = table @ self.features.T
+        theta, level, colouring, per_level, chroma, momentum, lead, *rest = table @ self.features.T
         theta = theta.exp()
         white = frame.band_energies(torch.ones_like(self.gains[0]))
         depth = torch.arange(len(white), device=white.device) // frame.group_size
@@ -77,10 +87,35 @@ class Conditions:
         bands = F.pad(self.noise[:, None] * white.sqrt() * logarithm.exp(), (0, 1))
         is_chroma = (torch.arange(self.channels, device=white.device) > 0) & self.colour
         thresholds = bands[:, None] * (chroma[:, None] * is_chroma).exp()[..., None]
+        if self.density is not None:
+            passed = _passed(self.gains, theta)[:, None]
+            share = frame.band_energies(passed * self.density) / frame.band_energies(passed)
+            exponent = (1 + rest[0][:, None, None]) / 2 if rest else 0.5
+            thresholds = thresholds * F.pad(share.clamp(min=_LEAST_SHARE) ** exponent, (0, 1))
         return Setting(theta, thresholds[..., None, None], momentum.sigmoid(), lead)
 
     def band_noise(self, frame: UndecimatedFrame, theta: Tensor) -> Tensor:
         """The logarithm of the noise that a data step lets into each band, against their mean."""
-        passed = self.gains / (self.gains + theta[:, None, None]).square()
+        passed = _passed(self.gains, theta)
         variance = frame.band_energies(passed) / frame.band_energies(torch.ones_like(passed[0]))
         return (variance / variance[:, : frame.group_size].mean(1, keepdim=True) + 1e-3).log() / 2
+
+
+def felt_level(noise: Noise, operator: LinearOperator, signal: float, like: Tensor) -> float:
+    """The level of white noise that would matter as much as this, at that signal."""
+    if noise.spectrum is None:
+        return noise.deviation_at(signal)
+    gains = operator.power_spectrum(like.new_ones(1, _GRID, _GRID)).detach()
+    share = felt_share(noise.density(_GRID, like)[0], gains[0])
+    return noise.deviation_at(signal) * float(share.sqrt())
+
+
+def felt_share(density: Tensor, gains: Tensor) -> Tensor:
+    """The noise's power, averaged over the frequencies that undoing the blur amplifies."""
+    passed = gains / (gains + _TYPICAL_THETA).square()
+    return (density * passed).sum() / passed.sum()
+
+
+def _passed(gains: Tensor, theta: Tensor) -> Tensor:
+    """What a data step does to the noise's power."""
+    return gains / (gains + theta[:, None, None]).square()

@@ -8,7 +8,7 @@ from typing import Any, Generic, Protocol, TypeVar
 
 from torch import Tensor
 
-from l0torch.estimate.survey import Estimates, PerImage, one_per_image
+from l0torch.estimate.survey import Estimates, PerImage
 from l0torch.frames.base import Frame
 from l0torch.models.sparsity import Sparsity
 from l0torch.operators.base import LinearOperator, hold
@@ -140,7 +140,7 @@ class Solver(Restorer, Generic[M, S]):
             has_bands = not problem.is_sparse and (self.frame is None or self.frame.redundant)
             penalty = self.default_penalty(has_bands)
         if self.lam is not None:
-            lam = one_per_image(self.lam, problem.scale, "lam") / problem.scale**penalty.degree
+            lam = problem.own(self.lam, "lam") / problem.scale**penalty.degree
         # An automatic weight for a sparse vector is so small that a cold start would crawl.
         is_warm = self.starts_warm or (problem.guess.ndim == 2 and lam is None)
         if init is not None or not (is_warm if self.warm_start is None else self.warm_start):

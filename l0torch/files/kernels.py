@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from l0torch.files import matlab, text
-from l0torch.files.formats import format_of, read_pages
-from l0torch.files.page import Pixels, SizeCheck, check_pixel_count
+from l0torch.files.atomic import write_atomically
+from l0torch.files.formats import format_of, read_pages, write_pages
+from l0torch.files.page import Page, Pixels, SizeCheck, check_pixel_count
 from l0torch.operators.base import as_finite_tensor
 from l0torch.size_limits import limits
 
 _MOST_LISTED = 12
+_WRITTEN_SUFFIXES = ".npy", ".txt", ".csv", ".tif", ".tiff", ".png"
 _MOST_BYTES_PER_NUMBER = 128
 
 
@@ -31,6 +33,26 @@ def read_kernel(
     if kernel.sum().abs() <= 1e-6 * kernel.abs().sum():
         raise ValueError(f"The kernel in {path} sums to 0, so it is no blur; check the file.")
     return (kernel / kernel.sum()).float()
+
+
+def check_kernel_path(path: Path) -> None:
+    if path.suffix.lower() not in _WRITTEN_SUFFIXES:
+        raise ValueError(
+            f"A kernel's suffix must be one of {' '.join(_WRITTEN_SUFFIXES)}, unlike {path}."
+        )
+
+
+def write_kernel(path: Path, kernel: Tensor) -> None:
+    """In a form that ``read_kernel`` reads back. A PNG has 16 bits, with the peak at white."""
+    check_kernel_path(path)
+    values, suffix = kernel.detach().float().cpu().numpy(), path.suffix.lower()
+    if suffix in (".txt", ".csv"):
+        rows = (("," if suffix == ".csv" else " ").join(f"{v:.8e}" for v in row) for row in values)
+        write_atomically(path, "".join(f"{row}\n" for row in rows).encode(), overwrite=True)
+    elif suffix == ".png":
+        write_pages(path, [Page(values / values.max()).as_dtype(np.uint16)], overwrite=True)
+    else:
+        write_pages(path, [Page(values)], overwrite=True)
 
 
 def read_mask(path: Path, index: int | None) -> Tensor:

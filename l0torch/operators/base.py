@@ -38,10 +38,21 @@ class LinearOperator(nn.Module):
     """Whether its data is complex; None takes either."""
     gives_pictures: bool = False
     """Whether its data is a whole picture, whose flat parts show the noise."""
+    mixes_pixels: bool = True
+    """False where each datum is one pixel, so that a curve on the data is a curve on the image."""
     keeps_units: bool = True
     """Whether the unknown has the data's units, so that integer data gives an integer result."""
     takes_any_shape: bool = False
     """Whether a tensor of data has its batch axis first and any others after it."""
+
+    @property
+    def works_on_pictures(self) -> bool:
+        """Whether data and unknown are both pictures, so that a camera's sensor applies."""
+        return self.signal_axes is None and (self.gives_pictures or not self.mixes_pixels)
+
+    @property
+    def treats_channels_alike(self) -> bool:
+        return True
 
     def forward(self, x: Tensor) -> Tensor:
         """Ax, without noise."""
@@ -96,6 +107,18 @@ class LinearOperator(nn.Module):
     def canvas(self, y: Tensor) -> Canvas:
         """Pose the problem so that periodic frames and FFTs do not join opposite edges."""
         return Canvas(self, y)
+
+    def point_spread(self) -> Tensor | None:
+        """For a convolution of one image: its kernel, ``(h, w)``, scaled to sum 1."""
+        return None
+
+    def without(self, missing: Tensor) -> LinearOperator:
+        """For an operator that mixes no pixels: the one that does not measure these."""
+        raise NotImplementedError(f"{type(self).__name__} cannot leave pixels out.")
+
+    def for_image(self, index: int) -> LinearOperator:
+        """The operator for one image of a batch, as a batch of one."""
+        return self
 
     def window(self, rows: Tensor, columns: Tensor) -> LinearOperator | None:
         """The operator for these rows and columns of the data, or None if A is not local."""

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from l0torch.batch import can_read
+from l0torch.batch import can_read, of_image
 from l0torch.operators import kernels
 from l0torch.operators.base import (
     Canvas,
@@ -123,6 +123,18 @@ class Blur(LinearOperator):
         )
         data = extend(y, size, blend=True)
         return Canvas.with_open_borders(self.circulant(data), y, data)
+
+    def for_image(self, index: int) -> Blur:
+        kernel = of_image(self.kernel, index)
+        return self if kernel is self.kernel else Blur(kernel, self.boundary, check=False)
+
+    @property
+    def treats_channels_alike(self) -> bool:
+        return self.kernel.ndim == 2 or self.kernel.shape[-3] == 1
+
+    def point_spread(self) -> Tensor:
+        kernel = self.kernel.reshape(-1, *self.kernel.shape[-2:]).sum(0)
+        return kernel / kernel.sum()
 
     def window(self, rows: Tensor, columns: Tensor) -> Blur:
         return Blur(self.kernel, check=False)

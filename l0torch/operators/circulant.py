@@ -49,6 +49,13 @@ def transfer_function(kernel: Tensor, like: Tensor, two_sided: bool = False) -> 
     return spectrum
 
 
+def laplacian(like: Tensor) -> Tensor:
+    """The transfer function of ∇ᵀ∇ on the grid of ``like``."""
+    rows, columns = torch.fft.fftfreq(like.shape[-2]), torch.fft.rfftfreq(like.shape[-1])
+    down, across = ((2 * (torch.pi * f.to(like)).sin()).square() for f in (rows, columns))
+    return down[:, None] + across
+
+
 def filtered(x: Tensor, transfer: Tensor) -> Tensor:
     spectrum = torch.fft.rfft2(full_precision(x)) * transfer
     return restore_precision(torch.fft.irfft2(spectrum, s=x.shape[-2:]), x)

@@ -67,6 +67,14 @@ class Downsample(LinearOperator):
     def first_guess(self, y: Tensor) -> Tensor:
         return _enlarged(y / self.blur.kernel.to(y).sum((-2, -1), keepdim=True), self.factor)
 
+    def for_image(self, index: int) -> LinearOperator:
+        blur = self.blur.for_image(index)
+        return self if blur is self.blur else Downsample(self.factor, blur.kernel, self.boundary)
+
+    @property
+    def treats_channels_alike(self) -> bool:
+        return self.blur.treats_channels_alike
+
     def window(self, rows: Tensor, columns: Tensor) -> LinearOperator:
         return Downsample(self.factor, self.blur.kernel)
 

@@ -4,12 +4,14 @@ from torch import Tensor
 
 from l0torch.operators.base import Canvas, LinearOperator
 from l0torch.operators.borders import with_margin
+from l0torch.operators.mask import Mask
 
 
 class Identity(LinearOperator):
     """Ax = x."""
 
     recipe_name, complex_data, gives_pictures = "Identity", False, True
+    mixes_pixels = False
 
     def forward(self, x: Tensor) -> Tensor:
         return x
@@ -28,6 +30,9 @@ class Identity(LinearOperator):
 
     def first_guess(self, y: Tensor) -> Tensor:
         return y
+
+    def without(self, missing: Tensor) -> LinearOperator:
+        return Mask(~missing, check=False)
 
     def window(self, rows: Tensor, columns: Tensor) -> LinearOperator:
         return self

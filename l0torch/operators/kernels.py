@@ -3,6 +3,7 @@
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from l0torch.size_limits import limits
@@ -86,10 +87,32 @@ def camera_shake(size: int, generator: torch.Generator | None = None) -> Tensor:
     start = torch.randn(2, generator=generator) * 6 * memory[:, :1]
     path = (memory @ kicks + start).cumsum(0)
     dwell = torch.exp(wander * (memory @ torch.randn(steps, generator=generator)) / 6)
+    return _exposed(path, dwell, size, 0.2 + 0.4 * softness)
+
+
+def tremor(size: int, generator: torch.Generator | None = None) -> Tensor:
+    """A random looping trajectory, from a few slow oscillations; ``size`` is at least 5."""
+    roughness, softness, lingering = torch.rand(3, generator=generator).tolist()
+    harmonics, time = torch.arange(1.0, 7)[:, None], torch.linspace(0, math.pi, 300)[:, None, None]
+    amplitudes = torch.randn(6, 3, generator=generator) / harmonics ** (1.8 - roughness)
+    phases = 2 * math.pi * torch.rand(6, 3, generator=generator)
+    path, dwell = (amplitudes * (time * harmonics + phases).cos()).sum(1).split(2, 1)
+    return _exposed(path, (1.6 * lingering * dwell[:, 0]).exp(), size, 0.3 + 0.4 * softness)
+
+
+def centred(kernel: Tensor) -> Tensor:
+    """The smallest odd square that holds the kernel with its centroid in the middle pixel."""
+    places = kernel.nonzero()
+    centre = (kernel[kernel != 0] @ places.to(kernel) / kernel.sum()).round().long()
+    reach, (row, column) = int((places - centre).abs().max()), centre.tolist()
+    return F.pad(kernel, [reach] * 4)[row : row + 2 * reach + 1, column : column + 2 * reach + 1]
+
+
+def _exposed(path: Tensor, dwell: Tensor, size: int, softness: float) -> Tensor:
+    """A path scaled to fit a square, and seen through a slightly soft lens."""
     path = path - (path.amax(0) + path.amin(0)) / 2
     kernel = _draw_path(path * ((size - 1) // 2 - 1) / path.abs().max(), dwell)
-    lens = gaussian(0.2 + 0.4 * softness, 3)
-    return torch.conv2d(kernel[None, None], lens[None, None], padding=2)[0, 0]
+    return torch.conv2d(kernel[None, None], gaussian(softness, 3)[None, None], padding=2)[0, 0]
 
 
 def _draw_path(points: Tensor, weights: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from l0torch.batch import can_read, ratio, real_dtype
+from l0torch.batch import can_read, of_image, ratio, real_dtype
 from l0torch.operators.base import Canvas, LinearOperator, as_finite_tensor, hold
 from l0torch.operators.borders import with_margin
 from l0torch.operators.circulant import largest_gain
@@ -23,6 +23,7 @@ class Mask(LinearOperator):
     mask: Tensor
     reach = 32
     recipe_name, complex_data = "Mask", False
+    mixes_pixels = False
 
     def __init__(self, mask: Tensor | ArrayLike, *, check: bool = True) -> None:
         super().__init__()
@@ -61,6 +62,13 @@ class Mask(LinearOperator):
         return Canvas(
             Mask(with_margin(mask), check=False), with_margin(y), (y.shape[-2], y.shape[-1])
         )
+
+    def without(self, missing: Tensor) -> LinearOperator:
+        return Mask(self.mask.to(missing.device) * ~missing, check=False)
+
+    def for_image(self, index: int) -> LinearOperator:
+        mask = of_image(self.mask, index)
+        return self if mask is self.mask else Mask(mask, check=False)
 
     def window(self, rows: Tensor, columns: Tensor) -> LinearOperator:
         return Mask(self.mask.to(rows.device)[..., rows[:, None], columns], check=False)

@@ -10,7 +10,7 @@ from torch import Tensor
 from l0torch.batch import per_image
 from l0torch.door import normalised
 from l0torch.estimate.recipes import Recipe
-from l0torch.estimate.survey import Estimates
+from l0torch.estimate.survey import Estimates, PerImage, one_per_image
 from l0torch.estimate.weights import Conditions
 from l0torch.frames.base import Frame
 from l0torch.frames.colour import Decorrelated
@@ -35,10 +35,19 @@ class Problem:
     conditions: Conditions
     fused: bool
     """Whether the fused kernels may run where no gradient is wanted."""
+    bounds: tuple[float | None, float | None] = None, None
+    """In the data's units."""
+    place: tuple[int, int] | None = None
 
     @classmethod
     def pose(
-        cls, batch: Tensor, estimates: Estimates, recipe: Recipe, colour: bool, fused: bool
+        cls,
+        batch: Tensor,
+        estimates: Estimates,
+        recipe: Recipe,
+        colour: bool,
+        fused: bool,
+        bounds: tuple[float | None, float | None] = (None, None),
     ) -> Problem:
         data, scale = normalised(batch)
         canvas = estimates.operator.canvas(data)
@@ -51,7 +60,13 @@ class Problem:
         noise, contrast = estimates.noise / scale, estimates.contrast / scale
         colour = colour and estimates.operator.signal_axes is None and guess.shape[1] == 3
         conditions = Conditions.of(
-            estimates.operator, noise / norm, contrast, recipe.least_noise, guess.shape[1], colour
+            estimates.operator,
+            noise / norm,
+            contrast,
+            recipe.least_noise,
+            guess.shape[1],
+            colour,
+            estimates.model,
         )
         return cls(
             canvas,
@@ -63,6 +78,8 @@ class Problem:
             recipe,
             conditions,
             fused,
+            bounds,
+            estimates.place,
         )
 
     @property
@@ -88,6 +105,19 @@ class Problem:
         if self.canvas.size is None:
             return start
         return extend(start, (self.guess.shape[-2], self.guess.shape[-1]), blend=True)
+
+    def own(self, values: PerImage, name: str) -> Tensor:
+        """This problem's share of a setting that has one value for each image of the batch."""
+        if self.place is None:
+            return one_per_image(values, self.scale, name)
+        index, count = self.place
+        return one_per_image(values, self.scale.expand(count), name)[index : index + 1]
+
+    def bounded(self, image: Tensor) -> Tensor:
+        if self.bounds[0] is None and self.bounds[1] is None:
+            return image
+        unit = per_image(1 / self.scale, image)
+        return image.clamp(*(None if bound is None else bound * unit for bound in self.bounds))
 
     def in_colour(self, frame: Frame) -> Frame:
         return Decorrelated(frame) if self.conditions.colour else frame

@@ -13,15 +13,22 @@ from torch import Tensor, nn
 
 from l0torch.batch import can_read, per_image
 from l0torch.door import Array, Layout, admit, admit_init
+from l0torch.estimate.findings import Findings, Request
+from l0torch.estimate.inspection import inspect_batch
 from l0torch.estimate.recipes import RECIPES, Recipe
-from l0torch.estimate.survey import Estimates, PerImage, gather, survey
+from l0torch.estimate.survey import Estimates, PerImage, split_noise, survey
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.foreign import as_operator
 from l0torch.operators.identity import Identity
+from l0torch.pipeline.briefing import accounted, go_together, informed, stated_sensor
 from l0torch.pipeline.loop import with_progress
+from l0torch.pipeline.pieces import Development, Piece, put_back
 from l0torch.pipeline.problem import Problem
 from l0torch.pipeline.result import History, Result
-from l0torch.pipeline.tiling import Span, plan_tiles
+from l0torch.pipeline.tiling import plan_tiles
+from l0torch.sensor.curve import Gamma
+from l0torch.sensor.description import BlurKind, Bounds, Given
+from l0torch.sensor.noise import Noise
 
 Backend = Literal["auto", "torch", "fused"]
 
@@ -40,15 +47,26 @@ class Restorer(nn.Module):
     """Checks, estimates, normalises and tiles; a subclass supplies ``restore``.
 
     Args:
-        operator: What degraded the image. With None, a Gaussian blur is estimated.
+        operator: What degraded the image. With None, the blur is found from the picture.
         strength: Scales the automatic weight: above 1 is smoother, below 1 keeps more detail.
-        noise: Its standard deviation in the data's units, or one per image. None estimates it.
+        noise: Its standard deviation in the data's units, or a ``Noise``; or one of either per
+            image. None estimates it.
+        blur: What to look for if there is no operator: ``"auto"``, ``"gaussian"``, ``"defocus"``
+            or ``"shake"``.
+        gamma: ``"srgb"`` or an exponent if the blur happened in linear light behind that curve,
+            1 if the data is linear, or ``"auto"``.
+        clip: The level at which the sensor saturated, None, or ``"auto"``.
+        bounds: ``(low, high)`` for the result, either of them None. ``"auto"`` keeps a camera's
+            picture between black and the clip.
+        mend: Look for bars, a flat surround, grey stored as colour, and hot or dead pixels.
         backend: ``"torch"`` (conv2d, any device, differentiable), ``"fused"`` (compiled CPU
             kernels) or ``"auto"`` (fused where it applies and no gradient is wanted).
         progress: Show a progress bar.
         colour: Treat three channels as red, green and blue, and decorrelate them.
         tile: The side of the tiles that a large image is cut into. None chooses; 0 never tiles.
     """
+
+    given = Given()
 
     def __init__(
         self,
@@ -60,6 +78,11 @@ class Restorer(nn.Module):
         progress: bool = False,
         colour: bool = True,
         tile: int | None = None,
+        blur: BlurKind = "auto",
+        gamma: Gamma | Literal["auto"] = "auto",
+        clip: float | Literal["auto"] | None = "auto",
+        bounds: Bounds | Literal["auto"] | None = "auto",
+        mend: bool = True,
     ) -> None:
         super().__init__()
         if backend not in ("auto", "torch", "fused"):
@@ -69,6 +92,7 @@ class Restorer(nn.Module):
         self.operator = None if operator is None else as_operator(operator)
         self.strength, self.noise, self.backend = strength, noise, backend
         self.progress, self.colour, self.tile = progress, colour, tile
+        self.given = Given(blur, gamma, clip, bounds, mend)
 
     def forward(
         self,
@@ -103,21 +127,30 @@ class Restorer(nn.Module):
             noise = operator.stated_noise()
         if can_read(batch):
             _keep_freed_memory()
+        levels, models = split_noise(noise, len(batch))
+        given = self.given_with(noise, operator)
+        request = Request(given, models, noise is not None, operator is None, self.colour)
         with torch.autocast("cpu" if batch.is_meta else batch.device.type, enabled=False):
-            estimates = self.estimate(batch, operator, noise, contrast)
-            tiles = plan_tiles(batch, estimates.operator, self.tile)
-            if tiles:
-                outcome = self._solve_tiles(batch, estimates, start, layout, tiles)
+            first = self.estimate(batch, operator, levels, contrast)
+            findings = inspect_batch(batch, layout.hidden, first, request)
+            sensor = None if findings else stated_sensor(first, request, layout.hidden)
+            estimates = informed(first, findings, request, batch, contrast is not None)
+            if sensor is not None:
+                estimates = replace(estimates, model=sensor.noise)
+            whole = Piece(batch, estimates, start, sensor)
+            if go_together(findings, request):
+                outcome = self._solve_tiles(whole, layout)
             else:
-                outcome = self._solve_whole(batch, estimates, start, layout)
+                outcome = self._solve_each(whole, findings, layout)
         return Result(
-            layout.arrange(outcome.image),
+            layout.with_mask(layout.arrange(outcome.image)),
             len(outcome.history.objective),
             outcome.converged,
             outcome.history,
             estimates.operator,
             estimates.noise,
             outcome.warm_start_iterations,
+            **accounted(findings, estimates, sensor),
         )
 
     def as_denoiser(self) -> nn.Module:
@@ -139,44 +172,59 @@ class Restorer(nn.Module):
     ) -> Estimates:
         return survey(batch, operator, noise, contrast)
 
-    def recipe_for(self, operator: LinearOperator) -> Recipe:
-        return RECIPES[operator.recipe_name]
+    def given_with(self, noise: Any, operator: LinearOperator | None) -> Given:
+        """What is said of the sensor, in a call with this noise and operator."""
+        return self.given
 
-    def _solve_whole(
-        self, batch: Tensor, estimates: Estimates, init: Tensor | None, layout: Layout
-    ) -> Outcome:
-        recipe = self.recipe_for(estimates.operator)
-        problem = Problem.pose(batch, estimates, recipe, self.colour, self._may_fuse(batch))
+    def recipe_for(self, operator: LinearOperator, model: Noise | None = None) -> Recipe:
+        name, is_white = operator.recipe_name, model is None or model.spectrum is None
+        return RECIPES[name] if is_white else RECIPES.get(f"{name}, camera", RECIPES[name])
 
-        def finished(image: Tensor) -> Tensor:
-            return layout.cast(problem.canvas.crop(image) * per_image(problem.scale, image))
+    def _solve_each(self, whole: Piece, findings: list[Findings], layout: Layout) -> Outcome:
+        is_learning = torch.is_grad_enabled() and any(p.requires_grad for p in self.parameters())
+        outcomes = []
+        for index, found in enumerate(findings):
+            original = whole.data[index : index + 1]
+            if found.share == 0 and not is_learning and found.sensor.bounds == (None, None):
+                outcomes.append(Outcome(original.clone(), History.empty(original), True))
+                continue
+            outcome = self._solve_tiles(Piece.of_picture(whole, index, found), layout)
+            outcomes.append(replace(outcome, image=put_back(outcome.image, original, found)))
+        return Outcome(
+            torch.cat([each.image for each in outcomes]) if outcomes[1:] else outcomes[0].image,
+            History.of_images([each.history for each in outcomes]),
+            all(each.converged for each in outcomes),
+            max(each.warm_start_iterations for each in outcomes),
+        )
 
-        start = None if init is None else problem.on_canvas(init)
-        outcome = self.restore(problem, start, lambda image: layout.arrange(finished(image)))
-        history = outcome.history.in_units_of(problem.scale)
-        return replace(outcome, image=finished(outcome.image), history=history)
-
-    def _solve_tiles(
-        self,
-        batch: Tensor,
-        estimates: Estimates,
-        init: Tensor | None,
-        layout: Layout,
-        tiles: list[tuple[Span, Span]],
-    ) -> Outcome:
-        factor = estimates.operator.factor
-        image = layout.empty(batch, [length * factor for length in batch.shape[-2:]])
+    def _solve_tiles(self, piece: Piece, layout: Layout) -> Outcome:
+        operator = piece.estimates.operator
+        tiles = plan_tiles(piece.data, operator, self.tile)
+        if not tiles:
+            return self._solve_piece(piece, layout)
+        image = layout.empty(piece.data, [n * operator.factor for n in piece.data.shape[-2:]])
         histories, converged = [], True
         for rows, columns in with_progress(tiles, "tiles" if self.progress else None):
-            operator = estimates.operator.window(rows.read, columns.read)
-            assert operator is not None
-            start = None if init is None else gather(init, rows.fine(factor), columns.fine(factor))
-            data = gather(batch, rows.read, columns.read)
-            tile = self._solve_whole(data, replace(estimates, operator=operator), start, layout)
+            tile = self._solve_piece(piece.tile(rows, columns), layout)
             image[..., rows.write, columns.write] = tile.image[..., rows.keep, columns.keep]
             histories.append(tile.history)
             converged &= tile.converged
         return Outcome(image, History.of_tiles(histories), converged, tile.warm_start_iterations)
+
+    def _solve_piece(self, piece: Piece, layout: Layout) -> Outcome:
+        estimates, fused = piece.estimates, self._may_fuse(piece.data)
+        ideal = Development(piece, self.colour, fused)
+        recipe = self.recipe_for(estimates.operator, estimates.model)
+        problem = Problem.pose(ideal.data, estimates, recipe, self.colour, fused, ideal.bounds)
+
+        def finished(image: Tensor) -> Tensor:
+            image = problem.canvas.crop(image) * per_image(problem.scale, image)
+            return layout.cast(ideal.developed(image))
+
+        start = None if ideal.init is None else problem.on_canvas(ideal.init)
+        outcome = self.restore(problem, start, lambda image: layout.arrange(finished(image)))
+        history = outcome.history.in_units_of(problem.scale)
+        return replace(outcome, image=finished(outcome.image), history=history)
 
     def _may_fuse(self, batch: Tensor) -> bool:
         on_cpu = batch.device.type == "cpu" and can_read(batch)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from l0torch.batch import wide_dtype
 from l0torch.operators.base import LinearOperator
 
 
@@ -35,18 +36,30 @@ class History:
     @classmethod
     def of_tiles(cls, tiles: list["History"]) -> "History":
         """Objectives and squared distances add up; the rest is the largest among the tiles."""
-        longest = max(len(tile.objective) for tile in tiles)
-
-        def stacked(name: str) -> Tensor:
-            columns = (getattr(tile, name) for tile in tiles)
-            return torch.stack([c[torch.arange(longest).clamp(max=len(c) - 1)] for c in columns])
-
+        objective, distance, change, step_size = _equally_long(tiles)
         return cls(
-            stacked("objective").sum(0),
-            stacked("distance").square().sum(0).sqrt(),
-            stacked("change").amax(0),
-            stacked("step_size").amax(0),
+            objective.sum(0), distance.square().sum(0).sqrt(), change.amax(0), step_size.amax(0)
         )
+
+    @classmethod
+    def of_images(cls, images: list["History"]) -> "History":
+        return cls(*(field[..., 0].T for field in _equally_long(images)))
+
+    @classmethod
+    def empty(cls, like: Tensor) -> "History":
+        return cls(*like.new_zeros(4, 0, 1, dtype=wide_dtype(like)))
+
+
+def _equally_long(histories: list[History]) -> list[Tensor]:
+    """Each field, stacked. A short history repeats its last row, and an empty one holds zeros."""
+    longest = max(len(each.objective) for each in histories)
+
+    def grown(rows: Tensor) -> Tensor:
+        rows = rows if len(rows) else rows.new_zeros(1, rows.shape[1])
+        return rows[torch.arange(longest).clamp(max=len(rows) - 1)]
+
+    fields = zip(*(vars(each).values() for each in histories), strict=True)
+    return [torch.stack([grown(rows) for rows in field]) for field in fields]
 
 
 @dataclass(frozen=True)
@@ -63,6 +76,14 @@ class Result:
     noise: Tensor
     """The standard deviation used for each image, given or estimated."""
     warm_start_iterations: int = 0
+    noise_model: Any = None
+    """The ``Noise`` that was used. This and the next three are tuples for several images."""
+    gamma: Any = None
+    clip: Any = None
+    blur: Any = None
+    """The kind and size of an estimated blur, in words."""
+    notes: tuple[str, ...] = ()
+    """What was detected or corrected, in plain words."""
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,7 @@ def warm_image(problem: Problem, strength: float) -> Start:
             z = fidelity.descend(ahead, image, previous, weight)
             thresholds = setting.thresholds * per_image(lead, setting.thresholds)
             previous, image = image, shrink(frame, z, thresholds, phase.rule, problem.fused)
+            image = problem.bounded(image)
             earlier, fit = fit, fidelity.fit(image, ahead.target)
             count += 1
     return Start(image, None if fit is None else fit.target, count)

@@ -35,7 +35,8 @@ class MDAL(AnalysisSolver[Averaging]):
 
     Args:
         mu: The weight of the constraint α = Wu.
-        gamma: The weight of the proximal terms; by default 0.15μ.
+        gamma: The weight of the proximal terms; by default 0.15μ. As text, it is ``curve``.
+        curve: What the other solvers call ``gamma``.
     """
 
     counts_nonzeros = starts_warm = True
@@ -46,10 +47,13 @@ class MDAL(AnalysisSolver[Averaging]):
         operator: Any = None,
         *,
         mu: float | None = None,
-        gamma: float | None = None,
+        gamma: float | str | None = None,
+        curve: float | str = "auto",
         **options: Any,
     ) -> None:
-        super().__init__(operator, **options)
+        if isinstance(gamma, str):
+            curve, gamma = gamma, None
+        super().__init__(operator, gamma=curve, **options)
         require_in_range("mu", mu, inclusive=False)
         require_in_range("gamma", gamma)
         self.mu, self.gamma = mu, gamma

@@ -6,7 +6,7 @@
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from l0torch.pipeline.loop import Report, State
 from l0torch.pipeline.restorer import require_in_range
 from l0torch.pipeline.tuning import Tuning
 from l0torch.pipeline.warm_start import Start
+from l0torch.sensor.description import Bounds, Given
 
 _DELTA_PER_THRESHOLD = 0.7
 
@@ -50,15 +51,17 @@ class MemoryGradient(AnalysisSolver[Remembering]):
         *,
         delta: float | None = None,
         t: float = 0.0,
-        bounds: tuple[float, float] | None = None,
+        bounds: Bounds | Literal["auto"] | None = "auto",
         **options: Any,
     ) -> None:
-        super().__init__(operator, **options)
+        super().__init__(operator, bounds="auto" if isinstance(bounds, str) else None, **options)
+        checked = Given(bounds=bounds).bounds
         require_in_range("delta", delta, inclusive=False)
         require_in_range("t", t)
         if self.penalty is not None and type(self.penalty) is not L0:
             raise ValueError("MemoryGradient smooths the L0 penalty, and takes no other.")
-        self.delta, self.t, self.bounds = delta, t, bounds
+        self.delta, self.t = delta, t
+        self.bounds = None if checked in ("auto", (None, None)) else checked
 
     def start(self, model: AnalysisModel, start: Start, tuning: Tuning) -> Remembering:
         lam, scale = model.sparsity.lam, tuning.problem.scale
@@ -105,7 +108,7 @@ class MemoryGradient(AnalysisSolver[Remembering]):
     def _excess(self, image: Tensor, state: Remembering) -> Tensor:
         if self.bounds is None:
             return torch.zeros_like(image)
-        low, high = (per_image(bound / state.scale, image) for bound in self.bounds)
+        low, high = (None if b is None else per_image(b / state.scale, image) for b in self.bounds)
         return image - image.clamp(low, high)
 
     @torch.no_grad()

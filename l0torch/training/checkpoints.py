@@ -7,7 +7,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 
 from l0torch.files.tensors import read_tensors, write_tensors
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class SafeCheckpoints(CheckpointIO):

@@ -23,6 +23,8 @@ from l0torch.penalties.l0 import L0, hard_threshold
 from l0torch.pipeline.loop import Report, history_of, with_progress
 from l0torch.pipeline.problem import Problem
 from l0torch.pipeline.restorer import Outcome, Restorer
+from l0torch.sensor.description import Given
+from l0torch.sensor.noise import Noise
 from l0torch.unrolled import storage
 from l0torch.unrolled.architecture import Architecture
 from l0torch.unrolled.banks import bank_for
@@ -118,7 +120,11 @@ class UnrolledEPIHT(Restorer):
                 "the L0 penalty and no line search."
             )
         names = "frame", *_CLASSICAL_SETTINGS, *_SETTINGS, "backend", "progress"
-        return cls(solver.operator, stages, **{n: getattr(solver, n) for n in names} | options)
+        return cls(
+            solver.operator,
+            stages,
+            **{n: getattr(solver, n) for n in names} | vars(solver.given) | options,
+        )
 
     @classmethod
     def pretrained(
@@ -143,6 +149,7 @@ class UnrolledEPIHT(Restorer):
         """Everything that makes up the network, as a tree of JSON values and tensors."""
         settings = {name: getattr(self, name) for name in (*_SETTINGS, "checkpoint")}
         settings |= {name: getattr(self.classical, name) for name in _CLASSICAL_SETTINGS}
+        settings |= vars(self.given) | {"noise": storage.describe_noise(self.noise)}
         frame = frame_to_json(self.architecture.frame)
         return {
             "architecture": vars(self.architecture) | {"frame": frame},
@@ -158,7 +165,8 @@ class UnrolledEPIHT(Restorer):
         """The inverse of ``describe``."""
         frame = frame_from_json(tree["architecture"]["frame"])
         operator = storage.rebuild_operator(tree["operator"]) if operator is None else operator
-        arguments = tree["architecture"] | {"frame": frame} | tree["settings"] | options
+        settings = tree["settings"] | {"noise": storage.rebuild_noise(tree["settings"]["noise"])}
+        arguments = tree["architecture"] | {"frame": frame} | settings | options
         with torch.random.fork_rng(devices=[]):  # The random start must leave no trace.
             network = cls(operator, **arguments)
         network.recipes = {kind: Recipe.from_json(each) for kind, each in tree["recipes"].items()}
@@ -175,9 +183,14 @@ class UnrolledEPIHT(Restorer):
     def extra_repr(self) -> str:
         return f"stages={self.architecture.stages}, learn={self.architecture.learn}"
 
-    def recipe_for(self, operator: LinearOperator) -> Recipe:
+    def given_with(self, noise: Any, operator: LinearOperator | None) -> Given:
+        # Told its operator and noise, a stored network must keep giving the picture that it gave.
+        is_told = noise is not None and operator is not None
+        return self.given.without_guesses() if is_told else self.given
+
+    def recipe_for(self, operator: LinearOperator, model: Noise | None = None) -> Recipe:
         kind = operator.recipe_name
-        return (self.recipes if self._serves(kind) else RECIPES)[kind]
+        return self.recipes[kind] if self._serves(kind) else super().recipe_for(operator, model)
 
     def _serves(self, kind: str) -> bool:
         return self.trained_for is None or kind in self.trained_for

@@ -16,8 +16,9 @@ from l0torch.operators.fourier import MaskedFourier
 from l0torch.operators.identity import Identity
 from l0torch.operators.mask import Mask
 from l0torch.operators.radon import Radon
+from l0torch.sensor.noise import Noise
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _OPERATOR_ARGUMENTS: dict[type[LinearOperator], tuple[str, ...]] = {
     Identity: (),
@@ -41,6 +42,18 @@ def opened(path: Path) -> Iterator[dict[str, Any]]:
         yield tree
     except (KeyError, RuntimeError) as error:
         raise ValueError(f"{path} is a damaged model: {' '.join(str(error).split())}") from error
+
+
+def describe_noise(noise: Any) -> Any:
+    if isinstance(noise, list | tuple):
+        return [describe_noise(each) for each in noise]
+    return vars(noise) if isinstance(noise, Noise) else noise
+
+
+def rebuild_noise(stored: Any) -> Any:
+    if isinstance(stored, list | tuple):
+        return [rebuild_noise(each) for each in stored]
+    return Noise(**stored) if isinstance(stored, dict) else stored
 
 
 def describe_operator(operator: LinearOperator | None) -> dict[str, Any] | None:

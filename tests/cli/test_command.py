@@ -1,5 +1,4 @@
 import json
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -11,33 +10,10 @@ import torch
 from PIL import Image
 
 import l0torch as l0
-from l0torch.cli.arguments import METHODS
-from l0torch.cli.main import main
-from tests.helpers import blurred, colour, grey, noisy, psnr
+from l0torch.cli.values import METHODS
+from tests.helpers import colour, grey, noisy, psnr
 
 BLUR = l0.Blur.gaussian(1.5)
-
-
-@pytest.fixture(autouse=True)
-def workplace(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(l0.limits, "max_pixels", l0.limits.max_pixels)
-    l0.write_image("truth.png", grey(), depth=8)
-    l0.write_image("in.png", blurred(grey(), BLUR), depth=8)
-
-
-@pytest.fixture
-def run(capsys):
-    def call(line, code=0):
-        try:
-            found = main(shlex.split(line))
-        except SystemExit as stop:
-            found = stop.code
-        printed = capsys.readouterr()
-        assert found == code, printed.err
-        return printed.err if code else printed.out
-
-    return call
 
 
 def folder_of(*names):
@@ -173,9 +149,9 @@ def test_help_and_version_need_no_pytorch(run):
     assert printed.split()[-1] == "False"
 
 
-def test_the_demo_gains_and_draws_both_pictures(run):
+def test_the_demo_gains_blind_and_draws_both_pictures(run):
     before, after = (float(line.split()[2]) for line in run("demo").splitlines()[:2])
-    assert after > before + 8
+    assert after > before + 4
     assert l0.read_image("l0torch-demo.png").shape == (3, 494, 996)
 
 

@@ -7,6 +7,7 @@ import torch
 import l0torch as l0
 from l0torch import UnrolledEPIHT
 from l0torch.estimate.recipes import RECIPES
+from l0torch.sensor.camera import stored
 from tests.helpers import grey, noisy, psnr
 from tests.unrolled.test_network import EVERYTHING, shaken
 
@@ -47,9 +48,9 @@ def test_a_saved_network_opens_whole(operator, tmp_path, monkeypatch):
 
 
 def test_a_file_of_version_1_gives_what_it_gave():
-    stored = safetensors.torch.load_file(FIXTURES / "model-v1-example.safetensors")
+    example = safetensors.torch.load_file(FIXTURES / "model-v1-example.safetensors")
     network = UnrolledEPIHT.load(FIXTURES / "model-v1.safetensors")
-    assert psnr(network(stored["data"]), stored["result"]) > 60
+    assert psnr(network(example["data"]), example["result"]) > 60
 
 
 def test_a_users_operator_is_asked_for(tmp_path):
@@ -75,3 +76,25 @@ def test_other_files_are_refused_by_name(tmp_path):
         safetensors.torch.save_file({"x": torch.ones(1)}, path, metadata or None)
         with pytest.raises(ValueError, match=cause):
             UnrolledEPIHT.load(path)
+
+
+def test_told_its_operator_and_noise_a_network_guesses_nothing_about_the_camera():
+    y = stored(2 * grey(64), 50).expand(3, -1, -1)
+    ideal = {"gamma": 1, "clip": None, "bounds": None, "mend": False}
+    told, plain = (
+        UnrolledEPIHT.load(FIXTURES / "model-v1.safetensors", l0.Blur.disk(2), **options)
+        for options in ({}, ideal)
+    )
+    assert torch.equal(told(y, noise=0.02), plain(y, noise=0.02))
+    assert told.solve(y).clip == pytest.approx(1)
+
+
+def test_what_was_said_of_the_sensor_is_stored(tmp_path):
+    noise = l0.Noise(0.01, 0.002, [4, 4, 3, 2, 1, 1, 1])
+    solver = l0.EPIHT(l0.Blur.disk(2), noise=noise, gamma=2.2, clip=0.7, bounds=(0.1, None))
+    network = solver.unroll(2)
+    network.save(tmp_path / "model")
+    opened = UnrolledEPIHT.load(tmp_path / "model")
+    result = opened.solve(grey(24))
+    assert (result.noise_model, result.gamma, result.clip) == (noise, 2.2, 0.7)
+    assert torch.equal(result.image, network(grey(24)))

@@ -16,6 +16,7 @@ from torch import Tensor
 from l0torch.batch import ratio
 from l0torch.operators.blur import Blur
 from l0torch.operators.kernels import gaussian_from_covariance
+from l0torch.sensor.noise import Noise
 
 KERNEL_SIDE = 33
 """The same for every image, so that a result does not depend on its batch mates."""
@@ -33,19 +34,22 @@ _SHARP_BELOW, _BLURRED_ABOVE = 0.7, 0.85
 
 
 @torch.no_grad()
-def gaussian_blur_of(y: Tensor, noise: Tensor) -> Blur:
-    """One kernel for each image of a batch; it is an impulse where the image looks sharp."""
+def gaussian_blur_of(y: Tensor, noise: Tensor, model: Noise | None = None) -> Blur:
+    """One kernel for each image of a batch; it is an impulse where the image looks sharp.
+
+    ``model`` gives the spectrum of the noise in the mean of the channels, if it is not white.
+    """
     rows, columns = (min(KERNEL_SIDE, n - 1 + n % 2) for n in y.shape[-2:])
-    kernels = gaussian_from_covariance(blur_covariance(y, noise), (rows, columns))
+    kernels = gaussian_from_covariance(blur_covariance(y, noise, model), (rows, columns))
     return Blur(kernels[0] if len(y) == 1 else kernels[:, None], check=False)
 
 
-def blur_covariance(y: Tensor, noise: Tensor) -> Tensor:
+def blur_covariance(y: Tensor, noise: Tensor, model: Noise | None) -> Tensor:
     """Σ for each image, in (row, column) order, less the softness that sharp photographs have."""
     eye = torch.eye(2, dtype=y.dtype, device=y.device)
     if min(y.shape[-2:]) < 24:
         return 1e-3 * eye.expand(len(y), 2, 2)
-    mean, stretch, shear = _fit(y.mean(1), noise / math.sqrt(y.shape[1])).unbind(1)
+    mean, stretch, shear = _fit(y.mean(1), noise / math.sqrt(y.shape[1]), model).unbind(1)
     spread = (stretch.square() + shear.square()).sqrt()
     # Scenes have directions of their own, so a slight ellipse is read as a circle.
     kept = (1 - ratio(0.2 * mean, spread).square()).clamp(0, 1)
@@ -60,13 +64,13 @@ def blur_covariance(y: Tensor, noise: Tensor) -> Tensor:
     return covariance
 
 
-def _periodogram(grey: Tensor) -> Tensor:
+def periodogram(grey: Tensor, window: int = _WINDOW, most: int = _MOST_WINDOWS) -> Tensor:
     """Welch's average over windows spread across the image, scaled so white noise gives σ²."""
     windows = grey
     for axis in (1, 2):
-        side = min(_WINDOW, grey.shape[axis])
+        side = min(window, grey.shape[axis])
         room = grey.shape[axis] - side
-        count = min(_MOST_WINDOWS, math.ceil(2 * room / side) + 1)
+        count = min(most, math.ceil(2 * room / side) + 1)
         windows = windows.unfold(axis, side, max(1, room // max(1, count - 1)))
     windows = windows.flatten(1, 2)
     rows, columns = (torch.hann_window(n).to(grey) for n in windows.shape[-2:])
@@ -84,7 +88,7 @@ def _periodogram(grey: Tensor) -> Tensor:
 
 def _binned(grey: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For each polar bin: its mean log power, its count, and the model's linear terms."""
-    power = _periodogram(grey)
+    power = periodogram(grey)
     fy = torch.fft.fftfreq(power.shape[-2]).to(grey)[:, None].expand(power.shape[-2:]).flatten()
     fx = torch.fft.rfftfreq(min(_WINDOW, grey.shape[-1])).to(grey).repeat(power.shape[-2])
     radius = torch.hypot(fy, fx).clamp(min=1e-6)
@@ -107,10 +111,13 @@ def _binned(grey: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return means[:, 4 + _SECTORS :].T, sums[:, 0], means[:, : 4 + _SECTORS]
 
 
-def _fit(grey: Tensor, noise: Tensor) -> Tensor:
+def _fit(grey: Tensor, noise: Tensor, model: Noise | None) -> Tensor:
     """Σ as its mean variance, stretch and shear, by damped Gauss-Newton steps."""
     log_power, counts, terms = _binned(grey)
-    floor = (noise.square() + 1e-9 * grey.var((1, 2)) + 1e-20).log()[:, None]
+    variance = noise.square()[:, None]
+    if model is not None:
+        variance = variance * model.density_at((-terms[:, 3]).exp())[0]
+    floor = (variance + 1e-9 * grey.var((1, 2))[:, None] + 1e-20).log()
     precision = counts / (1 + counts * _MISFIT**2)
     # The unknowns: Σ's three, the slope a, and log C in each direction.
     start = torch.tensor([1.0, 0.0, 0.0, _SLOPE] + [0.0] * _SECTORS).to(grey)

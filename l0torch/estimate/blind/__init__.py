@@ -1,0 +1,1 @@
+"""Kernels that may have blurred a picture, each found in its own way."""

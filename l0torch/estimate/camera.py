@@ -1,0 +1,128 @@
+"""Reading a picture's sensor from a sample of it: its noise, its JPEG steps and its clip."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from l0torch.door import working
+from l0torch.estimate.flaws import clip_level, eight_bit_white, usable_for_noise
+from l0torch.estimate.gain import noise_with_gain
+from l0torch.estimate.jpeg import quantisation_of
+from l0torch.estimate.spectrum import noise_spectrum
+from l0torch.estimate.surround import is_drawing
+from l0torch.estimate.survey import sampled
+from l0torch.operators.identity import Identity
+from l0torch.sensor.noise import Noise, mean_power
+from l0torch.sensor.quantisation import BLOCK
+
+_JPEG_WINDOW = 1024
+_COARSE_STEP = 2.2
+"""Against the noise's deviation."""
+_SURELY_WHITE = -3.5
+"""Log odds against white noise, below which a picture has met no camera's processing."""
+
+
+class Reading:
+    """Of a picture ``(C, H, W)``. Its ``sample`` is on the CPU, in float32, with white at 1."""
+
+    def __init__(self, picture: Tensor, missing: Tensor | None, colour: bool) -> None:
+        sample = working(_mosaic(picture))
+        peak = max(float(sample.abs().max()), torch.finfo(sample.dtype).tiny ** 0.9)
+        sample = (sample / peak).float().cpu()
+        eight_bit = eight_bit_white(sample)
+        self.is_eight_bit, self.white = eight_bit is not None, peak * (eight_bit or 1)
+        self.sample = sample / eight_bit if eight_bit else sample
+        self.mean, self.is_intensity = peak * float(sample.mean()), bool(sample.min() >= 0)
+        self.is_colour = colour and len(picture) == 3
+        self.is_drawing = is_drawing(sample)
+        self.jpeg = None
+        if self.is_eight_bit and len(picture) in (1, 3):
+            self.jpeg = quantisation_of(self.on_host(_middle(picture)))
+        usable = usable_for_noise(self.sample)
+        if missing is not None:
+            known = (~_mosaic(missing).any(0, keepdim=True)).float().cpu()
+            usable = known if usable is None else usable * known
+        planes = self.sample
+        if not self.is_colour:  # Channels that are no colours are read as one tall picture.
+            usable = None if usable is None else usable.repeat(1, len(planes), 1)
+            planes = planes.flatten(0, 1)[None]
+        self.powers, self.odds = noise_spectrum(planes, usable, self.jpeg, self.is_eight_bit)
+
+    def on_host(self, part: Tensor) -> Tensor:
+        return (working(part) / self.white).float().cpu()
+
+    @property
+    def is_white(self) -> bool:
+        return self.jpeg is None and (self.odds < 0 or self.is_drawing)
+
+    @property
+    def may_be_curved(self) -> bool:
+        return self.is_intensity and (self.odds > _SURELY_WHITE or self.jpeg is not None)
+
+    @property
+    def level(self) -> float:
+        """The noise's deviation, with texture discounted."""
+        return self.white * math.sqrt(mean_power(self.powers))
+
+    def noise(self, if_white: float) -> Noise:
+        """``if_white`` is the estimate that is exact for white noise."""
+        if not self.is_white:
+            return self.coloured_noise()
+        with_gain = noise_with_gain(self.sample)
+        return Noise(if_white) if with_gain is None else with_gain.scaled(self.white)
+
+    def coloured_noise(self) -> Noise:
+        return self._with_powers(self.powers)
+
+    @property
+    def is_coarse_jpeg(self) -> bool:
+        """Whether rounding, and not the sensor, made most of the error."""
+        level = 255 * self.level / self.white
+        return self.jpeg is not None and self.jpeg.coarseness > _COARSE_STEP * level
+
+    def blocking_noise(self) -> Noise:
+        """A JPEG's error lies around edges, so flat patches show too little of it."""
+        assert self.jpeg is not None
+        powers = self.powers.clone()
+        powers[0].clamp_(min=len(powers) * self.jpeg.deviation**2)
+        return self._with_powers(powers)
+
+    def _with_powers(self, powers: Tensor) -> Noise:
+        variance = mean_power(powers)
+        return Noise(self.white * math.sqrt(variance), 0, (powers / variance).tolist())
+
+    def clip(self) -> float | None:
+        level = clip_level(self.sample)
+        return None if level is None else level * self.white
+
+    def share_at(self, clip: float) -> float:
+        return float((self.sample >= 0.999 * clip / self.white).float().mean())
+
+    def traits(self) -> Tensor:
+        """What the fitted maps know of the file."""
+        coarseness = 0 if self.jpeg is None else math.log1p(self.jpeg.coarseness)
+        clipped = math.log(1e-4 + float((self.sample[:, ::4] >= 0.999).float().mean()))
+        tilt = float((self.powers[0, 2] / self.powers[0, 5]).log())
+        odds = math.tanh(self.odds / 4)
+        return torch.tensor([self.is_eight_bit, odds, coarseness, tilt, clipped])
+
+    def notes(self, noise: Noise) -> list[str]:
+        notes = []
+        if self.jpeg is not None:
+            notes.append(f"It was a JPEG, with steps of about {self.jpeg.coarseness:.0f}/255.")
+        if noise.spectrum is not None:
+            notes.append("The noise is not white, so each band and channel has its own level.")
+        if noise.gain:
+            notes.append("The noise grows with the signal, as that of counted photons does.")
+        return notes
+
+
+def _mosaic(picture: Tensor) -> Tensor:
+    return sampled(picture[None], Identity())[0][0]
+
+
+def _middle(picture: Tensor) -> Tensor:
+    """A bounded window that starts on the picture's own grid of blocks."""
+    top, left = (max(0, n - _JPEG_WINDOW) // (2 * BLOCK) * BLOCK for n in picture.shape[1:])
+    return picture[:, top : top + _JPEG_WINDOW, left : left + _JPEG_WINDOW]

@@ -1,0 +1,107 @@
+"""All that was found out about one picture, and said in plain words."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from l0torch.estimate.flaws import Spots
+from l0torch.operators.base import LinearOperator
+from l0torch.sensor.description import Given, Sensor
+from l0torch.sensor.noise import Noise
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller said, and so what is left to find out."""
+
+    given: Given
+    models: tuple[Noise, ...] = ()
+    """One for each image, if the noise was given in that form."""
+    knows_noise: bool = False
+    is_blind: bool = False
+    colour: bool = True
+    judges_kernel: bool = True
+    size: int | None = None
+    """The most pixels that an estimated kernel may span."""
+
+    @property
+    def leaves_a_guess(self) -> bool:
+        has_auto = "auto" in (self.given.gamma, self.given.clip, self.given.bounds)
+        return has_auto or self.is_blind or not self.knows_noise
+
+
+@dataclass
+class Findings:
+    operator: LinearOperator
+    """The one given, or the blur that was found."""
+    sensor: Sensor
+    contrast: float
+    inside: tuple[slice, slice] | None = None
+    """Where the picture lies, if it has bars."""
+    is_grey: bool = False
+    """Whether its three channels are the same."""
+    hot: Spots | None = None
+    missing: Tensor | None = None
+    """True where nothing was measured."""
+    surround: Tensor | None = None
+    """The part of ``missing`` that is no picture, and keeps its value."""
+    share: float = 1.0
+    """How much of the solver's change is applied; 0 hands the picture back as it came."""
+    solves_with: LinearOperator | None = None
+    """In place of ``operator``, where a sharp picture is only denoised."""
+    blur: str | None = None
+    """The kind and size of a blur that was estimated."""
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def noise(self) -> float:
+        return self.sensor.level
+
+    @property
+    def kernel(self) -> Tensor:
+        """Of an estimated blur, ``(h, w)``."""
+        kernel = self.operator.get_buffer("kernel")
+        return kernel.reshape(kernel.shape[-2:])
+
+    def all_notes(self) -> list[str]:
+        """With those on what may have changed since it was first noticed."""
+        if not self.share:
+            return self.notes[-1:]
+        notes = list(self.notes)
+        if self.hot is not None:
+            notes.append(f"{len(self.hot.values):,} hot or dead pixels were filled in.")
+        if self.sensor.clip is not None and self.operator.mixes_pixels:
+            notes.append("Clipped highlights were treated as missing.")
+        return notes
+
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether the solver can take the picture as it is, beside others."""
+        oddities = self.inside, self.hot, self.missing, self.solves_with
+        is_whole = all(oddity is None for oddity in oddities) and not self.is_grey
+        return is_whole and self.share == 1 and self.sensor.is_ideal
+
+    def trimmed(self, picture: Tensor) -> Tensor:
+        """``(C, H, W)`` without its bars and its repeated channels."""
+        picture = picture if self.inside is None else picture[(slice(None), *self.inside)]
+        return picture[:1] if self.is_grey else picture
+
+    def mended(self, picture: Tensor) -> Tensor:
+        picture = self.trimmed(picture)
+        return picture if self.hot is None else self.hot.mended(picture)
+
+
+def in_words(kernel: Tensor, source: str) -> str:
+    """As the command's --kernel would name it, where it can."""
+    places = torch.cartesian_prod(*map(torch.arange, kernel.shape)).to(kernel)
+    places = places - kernel.flatten() @ places
+    narrow, wide = torch.linalg.eigvalsh(places.T * kernel.flatten() @ places).relu().sqrt()
+    if wide < 0.05:
+        return "none"
+    if source == "gaussian":
+        return f"gaussian:{wide:.2f}" + (f" by {narrow:.2f}" if wide - narrow > 0.02 else "")
+    if source == "defocus":
+        return f"disk:{2 * (wide**2 - 1 / 12).relu().sqrt():.1f}"
+    height, width = (int(each.max() - each.min()) + 1 for each in kernel.nonzero().T)
+    return f"shake {width}×{height}"

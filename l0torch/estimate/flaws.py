@@ -1,0 +1,112 @@
+"""Pixels that are no true measurement: clipped highlights, and hot or dead pixels.
+
+Pictures are ``(C, H, W)``.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from l0torch.door import working
+
+_LEAST_CLIPPED, _LEAST_CLIPPED_SHARE = 8, 2e-5
+_PIXELS_PER_STRIP = 1_000_000
+_MOST_HOT_SHARE = 0.02
+_NEIGHBOURS = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]
+
+
+def eight_bit_white(picture: Tensor) -> float | None:
+    """The value of level 255, if the picture has no more than 256 evenly spaced levels from 0."""
+    values = picture.flatten()[:: picture.numel() // 2000 | 1].unique()
+    if not 8 <= len(values) <= 256 or values[0] < 0:
+        return None
+    levels = values / values.diff().min()
+    if levels[-1] > 255.1 or (levels - levels.round()).abs().max() > 0.02:
+        return None
+    return 255 * float(values[-1] / levels[-1].round())
+
+
+def usable_for_noise(picture: Tensor) -> Tensor | None:
+    """``(1, H, W)``: 0 at the darkest and the brightest value, where clipping hides noise."""
+    low, high = picture.aminmax()
+    inside = ((picture - low) * (high - picture)).sign_().amin(0, keepdim=True)
+    return None if inside.mean() > 0.999 else inside
+
+
+def clip_level(picture: Tensor) -> float | None:
+    """The highest value, if pixels pile up there and others lead up to it."""
+    top, rows = picture.max(), picture.flatten(0, 1)
+    rows = rows[rows.amax(1) == top]
+    at_top = (rows == top).sum()
+    if top <= 0 or at_top < max(_LEAST_CLIPPED, _LEAST_CLIPPED_SHARE * picture.numel()):
+        return None
+    below = rows[(rows < top) & (rows > 0.8 * top)]
+    if len(below) < _LEAST_CLIPPED or at_top < 2 * len(below) / len(below.unique()):
+        return None
+    return float(top)
+
+
+@dataclass(frozen=True)
+class Spots:
+    """Single pixels, with the values that their neighbours suggest."""
+
+    places: tuple[Tensor, ...]
+    values: Tensor
+
+    def mended(self, picture: Tensor) -> Tensor:
+        values = self.values if picture.is_floating_point() else self.values.round()
+        # Through a signed view, since PyTorch cannot assign by index to wide unsigned integers.
+        signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+        if picture.dtype not in signed:
+            return picture.index_put(self.places, values.to(picture.dtype))
+        view = signed[picture.dtype]
+        mended = picture.view(view).index_put(self.places, values.to(picture.dtype).view(view))
+        return mended.view(picture.dtype)
+
+
+@torch.no_grad()
+def hot_pixels(
+    picture: Tensor, noise: float, contrast: float, is_blurred: bool, missing: Tensor | None
+) -> Spots | None:
+    """Pixels far above or below all of their neighbours, which no lens could have made.
+
+    A sharp picture has such pixels of its own, so there they must stand out much further.
+    """
+    least = 4 * noise + (0.08 if is_blurred else 1.0) * contrast
+    per_spread, height = 1.2 if is_blurred else 4.0, picture.shape[1]
+    rows, found, values = max(8, _PIXELS_PER_STRIP // picture.shape[2]), [], []
+    for first in range(0, height, rows):
+        top = max(first - 1, 0)
+        strip = working(picture[:, top : first + rows + 1])
+        places = _peaks_along_rows(strip, least)
+        places = places[(places[:, 1] + top >= first) & (places[:, 1] + top < first + rows)]
+        if missing is not None:
+            places = places[~missing.expand(picture.shape)[:, top:][places.unbind(1)]]
+        around = _neighbours(strip, places).sort(1).values
+        own = strip[places.unbind(1)]
+        # Under a blur the second brightest neighbour is the measure, so that pairs are found too.
+        low, high = around[:, int(is_blurred)], around[:, -1 - is_blurred]
+        is_hot = torch.maximum(own - high, low - own) > least + per_spread * (high - low)
+        found.append(places[is_hot] + places.new_tensor([0, top, 0]))
+        values.append(around[is_hot, 3:5].mean(1))
+    places = torch.cat(found)
+    if not 0 < len(places) <= _MOST_HOT_SHARE * picture.numel():
+        return None
+    return Spots(places.unbind(1), torch.cat(values))
+
+
+def _peaks_along_rows(strip: Tensor, least: float) -> Tensor:
+    """A quick first sieve: the places whose second difference is large."""
+    padded = torch.cat([strip[..., 1:2], strip, strip[..., -2:-1]], 2)
+    bends = (padded[..., 2:] + padded[..., :-2]).sub_(strip, alpha=2).abs_()
+    channels, rows = (bends.amax(2) > 1.5 * least).nonzero(as_tuple=True)
+    line, columns = (bends[channels, rows] > 1.5 * least).nonzero(as_tuple=True)
+    return torch.stack([channels[line], rows[line], columns], 1)
+
+
+def _neighbours(strip: Tensor, places: Tensor) -> Tensor:
+    """``(places, 8)``, reflected at the edges."""
+    last = places.new_tensor(strip.shape[1:]) - 1
+    around = last - (last - (places[:, None, 1:] + places.new_tensor(_NEIGHBOURS)).abs()).abs()
+    return strip[places[:, :1], around[..., 0], around[..., 1]]

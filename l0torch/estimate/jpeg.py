@@ -1,0 +1,73 @@
+"""A JPEG's grid and quantisation steps, read from its pixels, so that a copy shows them too."""
+
+import math
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from l0torch.sensor.quantisation import BLOCK, Quantisation, blocks_of, brightness, cosines
+
+_MOST_BLOCKS = 1200
+_SMALLEST_STEP, _LARGEST_STEP = 2, 160
+_BINS_PER_LEVEL, _LARGEST_COEFFICIENT = 4, 400
+_ROUNDING = 0.45
+"""In levels: how far rounding the pixels moves a coefficient."""
+_LEAST_EVIDENCE = 12.0
+_LEAST_BANDS_FOUND = 3
+_READ_BANDS = [8 * row + column for row in range(8) for column in range(8) if 0 < row + column < 6]
+
+
+def quantisation_of(picture: Tensor) -> Quantisation | None:
+    """For a picture with white at 1; None if it shows no steps of 2 levels or more."""
+    plane = 255 * brightness(picture)
+    for origin in dict.fromkeys([(0, 0), _blockiest(plane)]):
+        blocks = blocks_of(plane, origin)
+        skip = math.ceil(math.sqrt(blocks[..., 0, 0].numel() / _MOST_BLOCKS))
+        blocks = blocks[::skip, ::skip].reshape(-1, BLOCK**2)
+        # Clipping moves coefficients off their steps, and a drawing's equal blocks mimic steps.
+        blocks = blocks[(blocks.amin(1) > 0.5) & (blocks.amax(1) < 254.5)]
+        coefficients = blocks @ cosines()[_READ_BANDS].T
+        if len(coefficients) and (steps := _steps(coefficients)) is not None:
+            return Quantisation(steps / 255, origin)
+    return None
+
+
+def _blockiest(plane: Tensor) -> tuple[int, int]:
+    """Where the grid lies in a picture that was cropped or turned."""
+
+    def phase(lines: Tensor) -> int:
+        jumps = lines[:: max(1, len(lines) // 128)].diff(3).abs().clamp(max=12).mean(0)
+        return (
+            int(jumps[: len(jumps) // BLOCK * BLOCK].view(-1, BLOCK).mean(0).argmax()) + 2
+        ) % BLOCK
+
+    return phase(plane.T), phase(plane)
+
+
+def _steps(coefficients: Tensor) -> Tensor | None:
+    """Each band's step is the one whose multiples best explain the coefficients that are not 0."""
+    odds = _odds()
+    bins = (coefficients.abs().T * _BINS_PER_LEVEL).round().long().clamp(max=len(odds) - 1)
+    counts = torch.zeros(len(bins), len(odds)).scatter_add(1, bins, torch.ones(bins.shape))
+    evidence, best = (counts.clamp(max=0.3 * len(coefficients) + 1) @ odds).max(1)
+    found = evidence > _LEAST_EVIDENCE
+    if found.sum() < _LEAST_BANDS_FOUND:
+        return None
+    table, known = torch.zeros(BLOCK**2), torch.tensor(_READ_BANDS)[found]
+    table[known] = (best[found] + _SMALLEST_STEP).float()
+    # Bands that are nearly always 0 hide their step; in every usual table it grows with frequency.
+    frequency = (torch.arange(BLOCK)[:, None] + torch.arange(BLOCK)).flatten().clamp(3, 9)
+    guessed = (table[known] / frequency[known]).median() * frequency
+    return torch.where(table > 0, table, guessed)
+
+
+@cache
+def _odds() -> Tensor:
+    """For each size of coefficient and each step, the log odds that the step made it."""
+    sizes = torch.arange(_LARGEST_COEFFICIENT * _BINS_PER_LEVEL + 1)[:, None] / _BINS_PER_LEVEL
+    steps = torch.arange(_SMALLEST_STEP, _LARGEST_STEP)
+    miss = (sizes - steps * (sizes / steps).round().clamp(min=1)) / _ROUNDING
+    peak = steps / (_ROUNDING * math.sqrt(2 * math.pi))
+    odds = (0.1 + 0.9 * peak * (-miss.square().clamp(max=60) / 2).exp()).log()
+    return odds * ((sizes > 1.2) & (sizes < _LARGEST_COEFFICIENT))

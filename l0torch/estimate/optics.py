@@ -1,0 +1,118 @@
+"""Settling a picture's blur: which kernel, behind which curve, and with how much caution."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from l0torch.estimate.blind.candidates import candidates_for
+from l0torch.estimate.camera import Reading
+from l0torch.estimate.findings import Findings, Request, in_words
+from l0torch.estimate.parts import richest
+from l0torch.estimate.verdict import Candidate, Scene, Verdict, judged
+from l0torch.operators.blur import Blur
+from l0torch.operators.identity import Identity
+from l0torch.sensor.curve import Gamma
+from l0torch.sensor.description import Given
+from l0torch.sensor.noise import Noise
+
+_SEARCHED_SIDE, CHECKED_SIDE, QUICKLY_CHECKED_SIDE = 1400, 640, 160
+_WORTHWHILE, _FULLY_TRUSTED = 0.15, 0.4
+"""In dB of forecast gain. In between, only part of the change is applied."""
+_CLEAR_MISFIT = 0.5
+"""In dB that more caution would gain, before a given kernel on ideal data is doubted."""
+_PLAINLY_NOISY = 0.012
+"""As a share of white."""
+
+
+def check_kernel(found: Findings, picture: Tensor, reading: Reading, request: Request) -> None:
+    """Find the curve for a kernel that was given, and how well it fits."""
+    kernel, given, knows_noise = found.operator.point_spread(), request.given, request.knows_noise
+    has_nothing_to_find = knows_noise and not (given.gamma == "auto" and reading.may_be_curved)
+    if kernel is None or has_nothing_to_find or reading.is_drawing or kernel.max() > 0.99:
+        return
+    kernel = kernel.detach().float().cpu()
+    is_ideal = found.sensor.is_ideal and not reading.may_be_curved
+    window = QUICKLY_CHECKED_SIDE if is_ideal else CHECKED_SIDE
+    side = max(window, 5 * max(kernel.shape))
+    scene = scene_of(picture, reading, found.sensor.noise, given, side)
+    verdict = judged(scene, Candidate(kernel, "given"))
+    _adopt_curve(found, verdict, given)
+    is_doubted = not is_ideal or verdict.gain > verdict.gains[0] + _CLEAR_MISFIT
+    if is_doubted and not knows_noise:
+        _adopt_caution(found, verdict)
+        if verdict.gain < 0:
+            found.share = max(0.25, 1 + verdict.gain)
+            found.notes.append(
+                f"The kernel does not fit this picture, so only {found.share:.0%} of the change "
+                "was made. Give the noise to use it in full."
+            )
+
+
+def scene_of(picture: Tensor, reading: Reading, noise: Noise, given: Given, side: int) -> Scene:
+    grey = reading.on_host(picture[(slice(None), *richest(picture, side))]).mean(0)
+    noise = noise.scaled(1 / reading.white).in_mean_of(len(picture))
+    gamma = given.gamma if given.gamma != "auto" else None if reading.may_be_curved else 1
+    return Scene(grey, noise, gamma, reading.traits())
+
+
+def likely_gamma(scene: Scene, reading: Reading) -> Gamma:
+    if scene.gamma is not None:
+        return scene.gamma
+    return "srgb" if reading.is_eight_bit or reading.is_colour else 1
+
+
+def find_blur(found: Findings, picture: Tensor, reading: Reading, request: Request) -> None:
+    given, knows_noise, size = request.given, request.knows_noise, request.size
+    scene = scene_of(picture, reading, found.sensor.noise, given, _SEARCHED_SIDE)
+    verdict = None if scene.grey.std() < 1e-4 else best_verdict(scene, reading, given, size)
+    is_asked_for = given.blur != "auto"
+    if verdict is None or (verdict.gain < _WORTHWHILE and not is_asked_for):
+        _leave_unblurred(found, reading, knows_noise)
+        return
+    kernel, source = verdict.candidate.kernel, verdict.candidate.source
+    found.operator, found.blur = Blur(kernel, check=False), in_words(kernel, source)
+    names = {"gaussian": "Gaussian softness", "defocus": "defocus"}
+    found.notes.append(f"The blur is {names.get(source, 'camera shake')} ({found.blur}).")
+    _adopt_curve(found, verdict, given)
+    is_exact = source == "gaussian" and found.sensor.is_ideal
+    if not knows_noise and (not is_exact or verdict.gain > verdict.gains[0] + _CLEAR_MISFIT):
+        _adopt_caution(found, verdict)
+    if verdict.gain < _FULLY_TRUSTED and not is_exact:
+        found.share = 0.6
+        found.notes.append("That estimate is uncertain, so only 60% of the change was made.")
+
+
+def best_verdict(scene: Scene, reading: Reading, given: Given, size: int | None) -> Verdict | None:
+    candidates = candidates_for(scene, given.blur, size, likely_gamma(scene, reading))
+    verdicts = [judged(scene, candidate) for candidate in candidates]
+    return max(verdicts, key=lambda verdict: verdict.gain, default=None)
+
+
+def _leave_unblurred(found: Findings, reading: Reading, knows_noise: bool) -> None:
+    found.operator, found.blur = Blur(torch.ones(1, 1), check=False), "none"
+    found.solves_with, found.sensor = Identity(), replace(found.sensor, gamma=1, clip=None)
+    is_noisy = knows_noise or min(reading.level, found.noise) > _PLAINLY_NOISY * reading.white
+    found.share, found.hot = float(is_noisy), found.hot if is_noisy else None
+    outcome = "only noise was removed" if is_noisy else "the picture is unchanged"
+    found.notes.append(f"No blur was found that can safely be undone, so {outcome}.")
+
+
+def _adopt_curve(found: Findings, verdict: Verdict, given: Given) -> None:
+    found.sensor = replace(found.sensor, gamma=verdict.gamma)
+    if given.gamma == "auto" and verdict.gamma != 1:
+        found.notes.append("The blur was undone in linear light, behind the sRGB curve.")
+
+
+def _adopt_caution(found: Findings, verdict: Verdict) -> None:
+    """The kernel's misfit counts as noise."""
+    if verdict.caution < 1.1:
+        return
+    noise, wanted = found.sensor.noise, verdict.caution * verdict.assumed_noise
+    if verdict.stated_noise:
+        factor = wanted / verdict.stated_noise
+        noise = Noise(noise.std * factor, noise.gain * factor**2, noise.spectrum)
+    else:
+        noise = Noise(wanted * found.sensor.white)
+    found.sensor = replace(found.sensor, noise=noise)
+    found.notes.append("The noise was raised to cover what the kernel does not explain.")

@@ -1,0 +1,119 @@
+"""What is handed to a solver at one time, and how its answer becomes part of the result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from l0torch.door import working
+from l0torch.estimate.findings import Findings
+from l0torch.estimate.survey import Estimates, gather
+from l0torch.estimate.weights import felt_level
+from l0torch.pipeline.linearise import linearised
+from l0torch.pipeline.tiling import Span
+from l0torch.sensor.description import Sensor
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A batch, one picture of it, or one tile of that."""
+
+    data: Tensor
+    estimates: Estimates
+    init: Tensor | None
+    sensor: Sensor | None = None
+    """None is an ideal one."""
+    missing: Tensor | None = None
+    share: float = 1.0
+
+    @classmethod
+    def of_picture(cls, whole: Piece, index: int, found: Findings) -> Piece:
+        """``whole`` has each picture's noise and contrast already."""
+        one, estimates = slice(index, index + 1), whole.estimates
+        operator = found.solves_with or found.operator
+        missing = None if found.missing is None else found.missing[None]
+        if missing is not None and not operator.mixes_pixels:
+            operator, missing = operator.without(missing), None
+        init = whole.init
+        if init is not None:
+            init = init[index if len(init) > 1 else 0]
+            is_trimmed = found.inside is None or init.shape[1:] == whole.data.shape[2:]
+            init = (found.trimmed(init) if is_trimmed else init)[None]
+        estimates = Estimates(
+            operator,
+            estimates.noise[one],
+            estimates.contrast[one],
+            found.sensor.noise,
+            (index, len(whole.data)),
+        )
+        data = found.mended(whole.data[index])[None]
+        return cls(data, estimates, init, found.sensor, missing, found.share)
+
+    def tile(self, rows: Span, columns: Span) -> Piece:
+        factor, sensor = self.estimates.operator.factor, self.sensor
+        operator = self.estimates.operator.window(rows.read, columns.read)
+        assert operator is not None
+        if sensor is not None and sensor.jpeg is not None:
+            corner = int(rows.read[0]), int(columns.read[0])
+            sensor = replace(sensor, jpeg=sensor.jpeg.from_corner(*corner))
+        return Piece(
+            gather(self.data, rows.read, columns.read),
+            replace(self.estimates, operator=operator),
+            None
+            if self.init is None
+            else gather(self.init, rows.fine(factor), columns.fine(factor)),
+            sensor,
+            None if self.missing is None else gather(self.missing, rows.read, columns.read),
+            self.share,
+        )
+
+
+class Development:
+    """A piece as an ideal sensor would have recorded it, and the way back from there."""
+
+    def __init__(self, piece: Piece, colour: bool, fused: bool) -> None:
+        self.piece, self.data, self.init = piece, piece.data, piece.init
+        self.excess: Tensor | None = None
+        self.bounds: tuple[float | None, float | None] = None, None
+        sensor, operator = piece.sensor, piece.estimates.operator
+        if sensor is None:
+            return
+        data = working(piece.data)
+        noise = felt_level(sensor.noise, operator, sensor.mean, data.real)
+        colour = colour and data.shape[1] == 3
+        self.data, self.excess = linearised(
+            data, operator, sensor, piece.missing, noise, colour, fused
+        )
+        if piece.init is not None:
+            self.init = sensor.even(working(piece.init))
+        if not sensor.noise.gain and sensor.clip is None:
+            self.bounds = sensor.bounds
+
+    def developed(self, image: Tensor) -> Tensor:
+        piece, sensor = self.piece, self.piece.sensor
+        if sensor is None:
+            return image
+        is_denoised = not piece.estimates.operator.mixes_pixels
+        image = sensor.uneven(image, unbiased=is_denoised)
+        if self.excess is not None and sensor.bounds[1] != sensor.clip:
+            image = image + self.excess
+        if sensor.jpeg is not None:
+            image = sensor.jpeg.consistent(image[0], working(piece.data[0]), sensor.white)[None]
+        if piece.share < 1:
+            image = torch.lerp(working(piece.data), image, piece.share)
+        return sensor.bounded(image)
+
+
+def put_back(image: Tensor, original: Tensor, found: Findings) -> Tensor:
+    """A restored picture, as a batch of one, with the channels, bars and surround that it had."""
+    image = image.expand(-1, original.shape[1], -1, -1)
+    inside = (..., *(found.inside or ()))
+    if found.surround is not None and image.shape == original[inside].shape:
+        image = torch.where(found.surround, original[inside].to(image.dtype), image)
+    if found.inside is None:
+        return image
+    framed = original.to(image.dtype, copy=True)
+    framed[inside] = image
+    return framed

@@ -1,0 +1,68 @@
+"""A simulated camera, for fitting, tests and the demo."""
+
+import io
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from PIL import Image
+from torch import Generator, Tensor
+
+from l0torch.operators.blur import Blur
+from l0torch.sensor.curve import Gamma, to_light, to_values
+
+_SHOT_VARIANCE, _READ_VARIANCE = 1e-4, 1e-6
+
+
+@dataclass(frozen=True)
+class Camera:
+    """Blurs light, adds shot and read noise, clips, applies a curve and stores eight bits."""
+
+    iso: float = 3.0
+    """The noise's variance, in units of 10⁻⁴·light + 10⁻⁶."""
+    mosaic: bool = True
+    """Measure one colour at each pixel; otherwise the noise is smoothed over ``grain`` pixels."""
+    grain: float = 0.6
+    quality: int | None = 90
+    """Of the JPEG; None stores the values without loss."""
+    gamma: Gamma = "srgb"
+
+    def __call__(self, scene: Tensor, kernel: Tensor | None, generator: Generator) -> Tensor:
+        """A picture of ``scene``, ``(C, H, W)``, whose lights may be above 1."""
+        light = to_light(scene, self.gamma)
+        light = light if kernel is None else Blur(kernel)(light).relu()
+        spread = (self.iso * (_SHOT_VARIANCE * light + _READ_VARIANCE)).sqrt()
+        noise = spread * torch.randn(light.shape, generator=generator)
+        if self.mosaic and len(scene) == 3:
+            light = demosaicked((light + noise).clamp(max=1))
+        else:
+            light = light + (Blur.gaussian(self.grain)(noise) if self.grain else noise)
+        return stored(to_values(light, self.gamma), self.quality)
+
+
+def stored(image: Tensor, quality: int | None, subsampling: int = 2) -> Tensor:
+    """The image as it comes back from a JPEG file, or with no quality from a PNG file."""
+    levels = (255 * image.clamp(0, 1)).round()
+    if quality is None:
+        return levels / 255
+    file, pixels = io.BytesIO(), levels.byte().movedim(0, -1).squeeze(-1).numpy()
+    Image.fromarray(pixels).save(file, "JPEG", quality=quality, subsampling=subsampling)
+    return torch.from_numpy(np.atleast_3d(np.array(Image.open(file)))).movedim(-1, 0) / 255
+
+
+def demosaicked(light: Tensor) -> Tensor:
+    """Keep what a Bayer filter sees; fill in green, and then each colour's difference from it."""
+    rows, columns = torch.arange(light.shape[1])[:, None] % 2, torch.arange(light.shape[2]) % 2
+    red, green, blue = ((rows + columns == n).to(light) for n in range(3))
+    raw = (light * torch.stack([red, green, blue])).sum(0)
+    cross = light.new_tensor([[0, 0, -0.5, 0, 0], [0, 0, 1, 0, 0], [-0.5, 1, 2, 1, -0.5]]) / 4
+    tent = light.new_tensor([0.5, 1, 0.5])
+    greens = torch.lerp(_filtered(raw, torch.cat([cross, cross[:2].flip(0)])), raw, green)
+    reds, blues = (greens + _filtered((raw - greens) * m, tent.outer(tent)) for m in (red, blue))
+    return torch.stack([reds, greens, blues])
+
+
+def _filtered(plane: Tensor, taps: Tensor) -> Tensor:
+    padded = F.pad(plane[None], [len(taps) // 2] * 4, "reflect")
+    return F.conv2d(padded, taps[None, None])[0]

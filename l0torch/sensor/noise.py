@@ -1,0 +1,122 @@
+"""The description of noise that every solver receives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+FREQUENCIES = (0.03, 0.06, 0.12, 0.2, 0.3, 0.42, 0.6)
+"""In cycles per pixel: where a spectrum is given."""
+
+_LEAST_VARIANCE_SHARE = 3 / 8
+"""Of gain², as in Anscombe's transform."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Noise of variance ``std² + gain·signal``, in the data's units.
+
+    Args:
+        std: The standard deviation where the signal is 0.
+        gain: The data's units for one photon.
+        spectrum: The noise's relative power at 0.03, 0.06, 0.12, 0.2, 0.3, 0.42 and 0.6 cycles per
+            pixel, in any scale; None is white. For colour, three such rows say how the channels
+            share it: for brightness, red against blue, and green against both.
+    """
+
+    std: float = 0.0
+    gain: float = 0.0
+    spectrum: Sequence[float] | Sequence[Sequence[float]] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("std", "gain"):
+            value = float(getattr(self, name))
+            if not 0 <= value < math.inf:
+                raise ValueError(
+                    f"The noise's {name} must be finite and not negative, not {value}."
+                )
+            object.__setattr__(self, name, value)
+        if self.spectrum is None:
+            return
+        rows = torch.atleast_2d(torch.as_tensor(self.spectrum, dtype=torch.float64, device="cpu"))
+        is_shaped = rows.shape in ((1, len(FREQUENCIES)), (3, len(FREQUENCIES)))
+        if not is_shaped or not (rows.isfinite() & (rows > 0)).all():
+            raise ValueError(
+                f"The noise's spectrum must be one or three rows of {len(FREQUENCIES)} positive "
+                f"numbers, not {rows.tolist()}."
+            )
+        object.__setattr__(self, "spectrum", tuple(map(tuple, rows.tolist())))
+
+    def deviation_at(self, signal: float) -> float:
+        return math.sqrt(self.std**2 + self.gain * max(signal, 0))
+
+    def density(self, side: int, like: Tensor) -> Tensor:
+        """The power on an FFT's grid of frequencies, ``(1 or 3, side, side)``."""
+        return self.density_at(radii(side, like))
+
+    def density_at(self, radius: Tensor) -> Tensor:
+        """The power at these frequencies, for each row of the spectrum. Its mean is 1."""
+        if self.spectrum is None:
+            return torch.ones_like(radius)[None]
+        rows = radius.new_tensor(self.spectrum)
+        return _interpolated(rows, radius) / mean_power(rows)
+
+    def scaled(self, factor: float) -> Noise:
+        """For data that is ``factor`` times as large."""
+        return replace(self, std=self.std * factor, gain=self.gain * factor)
+
+    def in_mean_of(self, channels: int) -> Noise:
+        """The noise that is left when so many channels are averaged."""
+        share, spectrum = 1 / channels, self.spectrum
+        if spectrum is not None and len(spectrum) == 3:
+            rows = torch.tensor(spectrum)
+            share, spectrum = (
+                share * float(mean_power(rows[:1]) / mean_power(rows)),
+                rows[0].tolist(),
+            )
+        return Noise(self.std * math.sqrt(share), self.gain * share, spectrum)
+
+    def stabilised(self, values: Tensor) -> Tensor:
+        """The generalised Anscombe transform, after which the noise's deviation is 1 everywhere."""
+        if not self.gain:
+            return values
+        variance = self._floor + self.gain * values.relu()
+        above = 2 * values.relu() / (variance.sqrt() + math.sqrt(self._floor))
+        return above + values.clamp(max=0) / math.sqrt(self._floor)
+
+    def unstabilised(self, values: Tensor, unbiased: bool = False) -> Tensor:
+        """The inverse. The root of a noisy value is too low on average; ``unbiased`` mends that."""
+        if not self.gain:
+            return values
+        squares = values.relu().square()
+        squares = squares + squares / (squares + 1) if unbiased else squares
+        return values * math.sqrt(self._floor) + self.gain / 4 * squares
+
+    @property
+    def _floor(self) -> float:
+        return self.std**2 + _LEAST_VARIANCE_SHARE * self.gain**2
+
+
+def radii(side: int, like: Tensor) -> Tensor:
+    axis = torch.fft.fftfreq(side, dtype=like.dtype, device=like.device)
+    return torch.hypot(axis, axis[:, None])
+
+
+def nearness(radius: Tensor) -> Tensor:
+    """Along a new last axis, the weights that interpolate a spectrum in log frequency."""
+    knots, place = radius.new_tensor(FREQUENCIES).log(), radius.clamp(min=1e-3).log()[..., None]
+    passed, ends = ((place - knots[:-1]) / knots.diff()).clamp(0, 1), torch.ones_like(place)
+    return -torch.cat([ends, passed, 0 * ends], -1).diff()
+
+
+def mean_power(rows: Tensor) -> Tensor:
+    """The variance of noise that has these powers at ``FREQUENCIES``."""
+    return _interpolated(rows, radii(32, rows)).mean()
+
+
+def _interpolated(rows: Tensor, radius: Tensor) -> Tensor:
+    return (nearness(radius) @ rows.log().T).exp().movedim(-1, 0)

@@ -1,0 +1,208 @@
+"""Random scenes, blurs and cameras, for fitting what is estimated about real photographs."""
+
+import math
+import string
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from common import dead_leaves, from_bytes, load_folder
+from PIL import Image, ImageDraw, ImageFont
+from torch import Tensor
+
+from l0torch import Blur
+from l0torch.frames.colour import to_opponent
+from l0torch.operators import kernels
+from l0torch.sensor.camera import Camera, stored
+from l0torch.sensor.curve import to_light, to_values
+from l0torch.training.degradations import log_uniform, uniform
+
+
+@cache
+def _pools(data: Path) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+    """Lossless photographs, compressed ones, and grey crops."""
+    colour = [image.expand(3, -1, -1) for image in load_folder(data / "train-colour")]
+    is_compressed = [sorted(image.shape[1:]) == [321, 481] for image in colour]
+    lossless, compressed = (
+        [x for x, flag in zip(colour, is_compressed, strict=True) if flag == wanted]
+        for wanted in (False, True)
+    )
+    return lossless, compressed, load_folder(data / "train400")
+
+
+def resized(image: Tensor, scale: float) -> Tensor:
+    return F.interpolate(image[None], scale_factor=scale, mode="bicubic", antialias=True)[0]
+
+
+class Studio:
+    """Everything is drawn from one generator, so a seed repeats it."""
+
+    def __init__(self, data: Path, seed: int) -> None:
+        self.lossless, self.compressed, self.grey = _pools(data)
+        self.generator = torch.Generator().manual_seed(seed)
+
+    def between(self, low: float, high: float) -> float:
+        return uniform(low, high, self.generator)
+
+    def scale(self, low: float, high: float) -> float:
+        return log_uniform(low, high, self.generator)
+
+    def chance(self, share: float) -> bool:
+        return self.between(0, 1) < share
+
+    def index(self, count: int) -> int:
+        return int(self.between(0, count))
+
+    def normal(self, like: Tensor) -> Tensor:
+        return torch.randn(like.shape, generator=self.generator)
+
+    def photo(self, side: int, colour: bool = True) -> Tensor:
+        """At most ``side`` each way; often reduced, which hides its own noise."""
+        pool = self.lossless if self.chance(0.5) else self.compressed
+        pool = self.grey if not colour and side <= 200 and self.chance(0.3) else pool
+        image, zoom = pool[self.index(len(pool))], self.scale(0.55, 1) if self.chance(0.5) else 1
+        height, width = (min(n, round(side / zoom)) for n in image.shape[1:])
+        top, left = self.index(image.shape[1] - height + 1), self.index(image.shape[2] - width + 1)
+        image = image[:, top : top + height, left : left + width]
+        image = image if colour else image.mean(0, keepdim=True)
+        image = image.mT if self.chance(0.3) else image
+        return image.clone() if zoom == 1 else resized(image, zoom).clamp(0, 1)
+
+    def drawing(self, side: int) -> Tensor:
+        return dead_leaves(side, self.generator)
+
+    def text(self, side: int) -> Tensor:
+        page, size = Image.new("L", (2 * side, 2 * side)), round(self.scale(26, 110))
+        pen, font = ImageDraw.Draw(page), ImageFont.load_default(size)
+        letters = string.ascii_lowercase * 2 + string.ascii_uppercase[::3] + " " * 10
+        for top in range(0, 2 * side, round(size * self.between(1.1, 1.7))):
+            line = "".join(letters[self.index(len(letters))] for _ in range(6 * side // size))
+            pen.text((0, top), line, 255, font)
+        ink = resized(from_bytes(np.asarray(page)), 0.5).clamp(0, 1)
+        paper = self.between(0.6, 0.98)
+        return (paper - ink * paper * self.between(0.6, 0.95)).expand(3, -1, -1)
+
+    def night(self, side: int) -> Tensor:
+        """A dim photograph with small lights far above white."""
+        scene = self.photo(side) * self.between(0.3, 0.7)
+        for _ in range(round(self.scale(3, 30))):
+            top, left = (self.index(n - 4) for n in scene.shape[1:])
+            size, tint = 1 + self.index(4), 1 - 0.4 * torch.rand(3, 1, 1, generator=self.generator)
+            scene[:, top : top + size, left : left + size] = tint * self.scale(1.5, 6)
+        return scene
+
+    def shake(self, size: float) -> Tensor:
+        path = kernels.tremor if self.chance(0.5) else kernels.camera_shake
+        return kernels.centred(path(round(size), self.generator))
+
+    def kernel(self, kind: str) -> Tensor:
+        match kind:
+            case "gaussian":
+                return kernels.gaussian(self.scale(0.9, 3.2))
+            case "defocus":
+                return kernels.disk(self.scale(1.8, 8))
+            case "streak":
+                return kernels.motion(self.scale(5, 27), self.between(0, 180))
+        return self.shake(self.scale(9, 35))
+
+    def any_kernel(self) -> Tensor:
+        return self.kernel(
+            ("gaussian", "gaussian", "defocus", "streak", "shake", "shake")[self.index(6)]
+        )
+
+    def camera(self, highest_iso: float = 30) -> Camera:
+        quality = round(self.between(70, 98)) if self.chance(0.65) else None
+        return Camera(self.scale(1, highest_iso), self.chance(0.5), 0.6, quality)
+
+    def processed(self, clean: Tensor) -> Tensor:
+        """With noise as a camera's processing leaves it: smoothed, sharpened, coarse in colour."""
+        noise = Blur.gaussian(self.between(0.3, 1.15))(self.normal(clean))
+        noise = noise + self.between(-0.5, 1.5) * (Blur.gaussian(self.scale(1, 3))(noise))
+        if len(clean) == 3:
+            blotches = Blur.gaussian(self.scale(0.4, 3))(noise[1:])
+            weights = torch.tensor([self.scale(0.8, 1.25), self.scale(0.8, 1.25)])[:, None, None]
+            blotches = blotches * weights * self.scale(0.2, 1.1) * noise.std() / blotches.std()
+            noise = to_opponent(torch.cat([noise[:1], blotches])[None], transpose=True)[0]
+        by_tone = (self.between(-1.5, 1) * (clean.mean(0) - clean.mean())).exp()
+        detail = (clean - Blur.gaussian(1.5)(clean)).abs().mean(0, keepdim=True)
+        # Its denoiser spares what lies near detail.
+        by_tone = by_tone * (1 + self.between(0, 0.6) * (60 * Blur.gaussian(2.0)(detail)).tanh())
+        noisy = clean + noise * by_tone * self.scale(0.8, 13) / 255 / noise.std()
+        quality = round(self.between(80, 99)) if self.chance(0.5) else None
+        return stored(noisy, quality, self.index(3))
+
+    def developed(self, clean: Tensor) -> Tensor:
+        """Shot noise at a high ISO, through white balance, a colour matrix and a curve."""
+        light = to_light(clean, "srgb")
+        balance = torch.tensor([self.between(1.3, 2.4), 0.7, self.between(1.3, 2.4)])[: len(clean)]
+        raw = light.lerp(light.mean(0), 0.4) * balance[:, None, None] + 0.002
+        noise = Blur.gaussian(self.between(0.5, 1.1))(self.normal(clean) * raw.sqrt())
+        noise = noise.mean(0) + 1.6 * Blur.gaussian(self.scale(0.6, 2.5))(noise - noise.mean(0))
+        slope = (light + 0.02) ** -0.58 * (clean / self.between(0.05, 0.3)).tanh()
+        noise = noise * slope * (1 - clean**4)
+        noisy = clean + noise * self.scale(2, 13) / 255 / (noise.std() + 1e-6)
+        return stored(noisy, round(self.between(90, 99)) if self.chance(0.4) else None, 0)
+
+    def white(self, clean: Tensor, lowest: float = 0.4, highest: float = 60) -> Tensor:
+        noisy = clean + self.normal(clean) * self.scale(lowest, highest) / 255
+        return stored(noisy, None) if self.chance(0.3) else noisy
+
+    def scene(self, side: int) -> Tensor:
+        kind = self.between(0, 1)
+        if kind < 0.07:
+            return self.text(side)
+        return self.night(side) if kind < 0.17 else self.photo(side, colour=kind < 0.72)
+
+    def distorted(self, kernel: Tensor, amount: float) -> Tensor:
+        """Turned by up to 14° and stretched by up to 30%, times ``amount``."""
+        turn, zoom = amount * self.between(-0.25, 0.25), math.exp(amount * self.between(-0.3, 0.2))
+        cos, sin = zoom * math.cos(turn), zoom * math.sin(turn)
+        padded = F.pad(kernel, [len(kernel) // 4 + 1] * 4)[None, None]
+        grid = F.affine_grid(
+            torch.tensor([[[cos, -sin, 0], [sin, cos, 0]]]), list(padded.shape), False
+        )
+        moved = F.grid_sample(padded, grid, "bicubic", align_corners=False)[0, 0]
+        moved = moved * (moved > 0.004 * moved.max())
+        return kernels.centred(moved / moved.sum())
+
+    def capture(self, scene: Tensor, kernel: Tensor | None) -> tuple[Tensor, Tensor, bool]:
+        """A picture, its truth, and whether it was blurred in linear light.
+
+        Some are ideal simulations. In others the blur varies over the frame, or the tones were
+        bent, as happens to real ones.
+        """
+        is_ideal = self.chance(0.5 if len(scene) == 1 else 0.2)
+        gamma = "srgb" if self.chance(0.06 if is_ideal else 0.72) else 1
+        light = to_light(scene, gamma)
+        blurred = light if kernel is None else Blur(kernel)(light).relu()
+        if kernel is not None and not is_ideal and self.chance(0.22):
+            is_partly_sharp = self.chance(0.25)
+            other = light if is_partly_sharp else Blur(self.distorted(kernel, 1))(light).relu()
+            across = torch.linspace(0, 1, scene.shape[-1])
+            blurred = blurred.lerp(
+                other, (20 * (across - 0.6)).sigmoid() if is_partly_sharp else across
+            )
+        clean, truth, kind = to_values(blurred, gamma), scene.clamp(0, 1), self.between(0, 1)
+        if is_ideal:
+            data = self.white(clean.clamp(max=1), 0.3, 8 if kind < 0.8 else 50)
+            return data.clamp(0, 1) if scene.max() > 1 else data, truth, gamma != 1
+        if kind < 0.55:
+            data = replace(self.camera(), gamma=gamma)(clean, None, self.generator)
+        elif kind < 0.72:
+            data = self.processed(clean)
+        elif kind < 0.86:  # Reduced or resampled, which leaves little noise.
+            data = (
+                clean
+                + Blur.gaussian(self.between(0.3, 1))(self.normal(clean)) * self.scale(0.3, 4) / 255
+            )
+            data = stored(data, None) if self.chance(0.6) else data
+        else:
+            data = stored(self.white(clean, 0.2, 3), round(self.between(50, 98)))
+        if gamma != 1 and kind >= 0.55 and self.chance(0.5):
+            bend = self.between(0.1, 0.7)
+            data, truth = (x + bend * x * (1 - x) * (2 * x - 1) for x in (data, truth))
+            data = stored(data, None)
+        return data, truth, gamma != 1

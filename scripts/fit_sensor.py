@@ -1,0 +1,80 @@
+"""Fit the maps in l0torch/estimate/fitted/ on training photographs and simulated cameras.
+
+python scripts/fit_sensor.py --data DATA spectrum curve gain
+Each map depends on those before it, and the last also on the recipes.
+Examples are kept under --out, so a run that was cut short goes on where it stopped.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import examples
+import safetensors.torch
+import torch
+from captures import Studio
+from common import parser
+from examples import Example
+from torch import Tensor
+
+from l0torch.estimate.regression import FITTED, evaluate
+
+CHUNK = 20
+
+
+def gathered(make: Callable[[Studio], Example], count: int, data: Path, folder: Path) -> Example:
+    folder.mkdir(parents=True, exist_ok=True)
+    chunks = []
+    for seed in range(count // CHUNK):
+        path = folder / f"{seed}.safetensors"
+        if not path.exists():
+            studio = Studio(data, seed)
+            with torch.no_grad():
+                x, y = map(torch.cat, zip(*(make(studio) for _ in range(CHUNK)), strict=True))
+            safetensors.torch.save_file({"x": x, "y": y}, path)
+        chunks.append(safetensors.torch.load_file(path))
+    return torch.cat([chunk["x"] for chunk in chunks]), torch.cat([chunk["y"] for chunk in chunks])
+
+
+def fitted(
+    x: Tensor, y: Tensor, loss: Callable[[Tensor, Tensor], Tensor], width: int, steps: int
+) -> dict[str, Tensor]:
+    """The last tenth of the examples is left out, to report on."""
+    torch.manual_seed(0)
+    inputs, outputs, used = x.shape[1], y.shape[1], len(x) * 9 // 10
+    fixed = {"low": x.amin(0), "high": x.amax(0), "mean": x.mean(0), "spread": x.std(0) + 1e-3}
+    learned = {"direct": torch.zeros(outputs, inputs)}
+    layers = {"first": (width, inputs), "second": (width, width), "last": (outputs, width)}
+    for name, shape in layers.items():
+        learned |= {
+            name: torch.randn(shape) / shape[1] ** 0.5,
+            f"{name}_bias": torch.zeros(shape[0]),
+        }
+    optimizer = torch.optim.AdamW([w.requires_grad_() for w in learned.values()], weight_decay=0.1)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 6e-3, total_steps=steps)
+    for _ in range(steps):
+        rows = torch.randint(used, (256,))
+        optimizer.zero_grad()
+        loss(evaluate(fixed | learned, x[rows]), y[rows]).backward()
+        optimizer.step()
+        schedule.step()
+    weights = {name: value.detach() for name, value in (fixed | learned).items()}
+    for name, rows in (("fitted", slice(used)), ("left out", slice(used, None))):
+        print(f"Loss, {name}: {loss(evaluate(weights, x[rows]), y[rows]):.3f}")
+    return weights
+
+
+MAPS = {
+    # How an example is made, how many, the loss, the width and the steps.
+    "spectrum": (examples.spectrum_example, 30000, examples.spectrum_loss, 64, 14000),
+    "curve": (examples.curve_example, 6000, examples.curve_loss, 16, 500),
+    "gain": (examples.gain_example, 1400, examples.gain_loss, 48, 4000),
+}
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("maps", nargs="+", choices=list(MAPS))
+    arguments = options.parse_args()
+    for key in arguments.maps:
+        make, count, *settings = MAPS[key]
+        rows = gathered(make, count, arguments.data, arguments.out / key)
+        safetensors.torch.save_file(fitted(*rows, *settings), FITTED / f"{key}.safetensors")

@@ -1,0 +1,153 @@
+"""The picture quality of the defaults on real captures and on a simulated camera's files."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import scipy.io
+import torch
+from captures import Studio
+from common import (
+    aligned_psnr,
+    blurred,
+    inside,
+    levin,
+    load_folder,
+    mean,
+    noisy,
+    parser,
+    photo,
+    psnr,
+    table,
+    tuned,
+)
+from torch import Tensor
+
+import l0torch as l0
+from l0torch.sensor.camera import stored
+
+MARGIN = 12
+
+
+def restored(y: Tensor, operator: Any = None, **options: Any) -> Tensor:
+    return SOLVER(operator, **options)(y).clamp(0, 1)
+
+
+def row(name: str, scores: list[tuple[float, float]]) -> list[Any]:
+    """From each picture's PSNR before and after."""
+    before, after = zip(*scores, strict=True)
+    return [name, mean(before), mean(after), min(b - a for a, b in scores)]
+
+
+def captures() -> Iterator[list[Any]]:
+    files = [scipy.io.loadmat(path) for path in sorted((DATA / "levin-captures").glob("*.mat"))]
+    cases = [[torch.from_numpy(file[name]).float()[None] for name in "yxf"] for file in files]
+    for name, is_told in (("blind", False), ("kernel given", True)):
+        pairs = [
+            (y, restored(y, l0.Blur(f[0].flip(0, 1)) if is_told else None), x) for y, x, f in cases
+        ]
+        yield row(
+            f"Levin's captures, {name}",
+            [(aligned_psnr(y, x), aligned_psnr(u, x)) for y, u, x in pairs],
+        )
+    images = load_folder(DATA / "cc15")
+    compressed = [(x, stored(x, 20)) for x in load_folder(DATA / "classic5")]
+    for name, pairs in (
+        ("CC15, denoising", zip(images[::2], images[1::2], strict=True)),
+        ("Classic5 at JPEG quality 20, denoising", compressed),
+    ):
+        yield row(name, [(psnr(y, x), psnr(restored(y, l0.Identity()), x)) for x, y in pairs])
+    for path in sorted((DATA / "saturated").glob("*/ground_truth.png")):
+        x, y = l0.read_image(path), l0.read_image(path.with_name("blurred.png"))
+        sharp = restored(y, l0.Blur(l0.read_kernel(path.with_name("psf.png"))))
+        yield row(
+            f"Clipped lights {path.parent.name[0]}, kernel given", [(psnr(y, x), psnr(sharp, x))]
+        )
+
+
+def camera() -> Iterator[list[Any]]:
+    """Each kind of blur takes every third picture."""
+    for number, kind in enumerate(("gaussian", "defocus", "shake")):
+        studio, scores = Studio(DATA, 1000 + number), []
+        for scene in load_folder(DATA / "cbsd68")[number::3]:
+            kernel = studio.kernel(kind)
+            y, x = (
+                inside(studio.camera()(scene, kernel, studio.generator), MARGIN),
+                inside(scene, MARGIN),
+            )
+            known, blind = restored(y, l0.Blur(kernel)), restored(y)
+            best = max(hand_set(y, x, kernel, gamma) for gamma in (1, "srgb")) if TUNES else 0
+            scores.append([*(aligned_psnr(u, x) for u in (y, known, blind)), best])
+        before, known, blind, best = map(mean, zip(*scores, strict=True))
+        below = sum(score[2] < score[0] - 0.005 for score in scores)
+        share = (blind - before) / (known - before)
+        yield [kind, before, known, best, blind, f"{share:.0%}", f"{below} of {len(scores)}"]
+
+
+def hand_set(y: Tensor, x: Tensor, kernel: Tensor, gamma: Any) -> float:
+    """With the best white noise for this very picture."""
+
+    def score(noise: float) -> float:
+        return aligned_psnr(restored(y, l0.Blur(kernel), noise=noise, gamma=gamma), x)
+
+    return tuned(score, 2 * float(l0.estimate_noise(y)) + 0.002, 1.5)
+
+
+def lights() -> Iterator[list[Any]]:
+    scene, generator = photo("astronaut") * 0.4, torch.Generator().manual_seed(0)
+    for top, left in torch.randint(30, 480, (12, 2), generator=generator).tolist():
+        scene[:, top : top + 3, left : left + 3] = 30
+    for name, blur in (
+        ("Gaussian", l0.Blur.gaussian(2.0)),
+        ("levin2", l0.Blur(levin(DATA, 2))),
+        ("disk", l0.Blur.disk(4)),
+    ):
+        y, x = (image.clamp(0, 1) for image in blurred(scene, blur, 0.005))
+        yield row(f"Twelve lights at 30× white, {name}", [(psnr(y, x), psnr(restored(y, blur), x))])
+
+
+def wrong_kernels() -> Iterator[list[Any]]:
+    images, studio = load_folder(DATA / "cbsd68")[::12], Studio(DATA, 1003)
+    for name, true, given in (
+        ("motion(15, 30) as motion(17.25, 38)", l0.Blur.motion(15, 30), l0.Blur.motion(17.25, 38)),
+        ("Gaussian 2 as 2.4", l0.Blur.gaussian(2.0), l0.Blur.gaussian(2.4)),
+        ("Disk 4 as 4.8", l0.Blur.disk(4), l0.Blur.disk(4.8)),
+    ):
+        pairs = [blurred(x, true, 2 / 255) for x in [*images, *load_folder(DATA / "set12")[:7]]]
+        pairs += [(studio.camera()(x, true.kernel, studio.generator), x) for x in images]
+        yield row(name, [(psnr(y, x), psnr(restored(y, given), x)) for y, x in pairs])
+
+
+def sharp() -> Iterator[list[Any]]:
+    images, studio = load_folder(DATA / "cbsd68"), Studio(DATA, 1004)
+    for number, (name, made) in enumerate(
+        (
+            ("Sharp, noise 1/255, PNG", lambda x: stored(noisy(x, 1 / 255), None)),
+            ("Sharp, JPEG quality 90", lambda x: stored(x, 90)),
+            ("Sharp, simulated camera", lambda x: studio.camera()(x, None, studio.generator)),
+        )
+    ):
+        pairs = [(made(x), x) for x in images[number::3]]
+        yield row(name, [(psnr(y, x), psnr(restored(y), x)) for y, x in pairs])
+
+
+GAINS = ["Case", "Input", "Result", "Least gain"]
+TABLES = {
+    "captures": (captures, GAINS),
+    "camera": (camera, ["Blur", "Input", "Known", "Hand-set", "Blind", "Share", "Below input"]),
+    "lights": (lights, GAINS),
+    "wrong": (wrong_kernels, GAINS),
+    "sharp": (sharp, GAINS),
+}
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("--only", nargs="+", choices=list(TABLES), default=list(TABLES))
+    options.add_argument("--unrolled", action="store_true", help="score the shipped network")
+    options.add_argument("--no-tuning", action="store_true", help="skip the hand-set column")
+    arguments = options.parse_args()
+    if arguments.data is None:
+        options.error("these figures are on published test sets: give --data")
+    DATA, TUNES = arguments.data, not arguments.no_tuning
+    SOLVER = l0.UnrolledEPIHT.pretrained if arguments.unrolled else l0.EPIHT
+    for key in arguments.only:
+        table(f"PSNR in dB: {key}", TABLES[key][1], TABLES[key][0]())
