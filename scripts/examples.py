@@ -19,6 +19,7 @@ from l0torch.estimate.noise import noise_level
 from l0torch.estimate.optics import CHECKED_SIDE, QUICKLY_CHECKED_SIDE, likely_gamma, scene_of
 from l0torch.estimate.parts import richest
 from l0torch.frames.colour import to_opponent
+from l0torch.operators.circulant import laplacian, power, transfer_function
 from l0torch.pipeline.linearise import linearised
 from l0torch.sensor.camera import Camera, stored
 from l0torch.sensor.curve import Gamma
@@ -100,6 +101,12 @@ class Shot:
         noise = reading.noise(float(noise_level(self.data[None], Identity())))
         self.scene = self.judged_scene = scene_of(self.data, reading, noise, Given(), CHECKED_SIDE)
 
+    def narrow_for(self, kernel: Tensor) -> None:
+        """A kernel that is given for ideal data is checked on a smaller part."""
+        if self.reading.is_white and not self.reading.may_be_curved:
+            grey, window = self.scene.grey, max(QUICKLY_CHECKED_SIDE, 5 * len(kernel))
+            self.judged_scene = replace(self.scene, grey=grey[richest(grey[None], window)])
+
     def judged(self, candidate: verdict.Candidate) -> Example:
         trial = verdict.trial_of(self.judged_scene, candidate.kernel)
         gamma = verdict.curve_of(self.judged_scene, trial)
@@ -164,9 +171,7 @@ def gain_example(studio: Studio) -> Example:
             kernel = studio.distorted(kernel, studio.scale(0.3, 1.5))
         elif studio.chance(0.06):
             kernel = studio.any_kernel()
-        if shot.reading.is_white and not shot.reading.may_be_curved:
-            grey, window = shot.scene.grey, max(QUICKLY_CHECKED_SIDE, 5 * len(kernel))
-            shot.judged_scene = replace(shot.scene, grey=grey[richest(grey[None], window)])
+        shot.narrow_for(kernel)
         rows.append(shot.judged(verdict.Candidate(kernel, "given")))
     features, gains = zip(*rows, strict=True)
     return torch.cat(features), torch.cat(gains)
@@ -178,3 +183,27 @@ def gain_loss(predicted: Tensor, gains: Tensor) -> Tensor:
     level = error.mean(1, keepdim=True)
     cautious = torch.maximum(CAUTIOUS_QUANTILE * level, (CAUTIOUS_QUANTILE - 1) * level)
     return cautious.mean() + F.smooth_l1_loss(error, level.expand_as(error), beta=0.3)
+
+
+def share_example(studio: Studio) -> Example:
+    """How much of a Wiener filter's change is best kept, when its kernel may be wrong."""
+    kernel = studio.any_kernel()
+    shot = Shot(studio, round(studio.scale(150, 290)), kernel)
+    given = studio.distorted(kernel, studio.between(0.5, 1.4)) if studio.chance(0.6) else kernel
+    shot.narrow_for(given)
+    trial = verdict.trial_of(shot.judged_scene, given)
+    gamma = verdict.curve_of(shot.judged_scene, trial)
+    grid, truth = torch.empty(96, 96), shot.truth.mean(0) / shot.reading.white
+    true, assumed = (transfer_function(each, grid) for each in (kernel, given))
+    scene = truth.diff().square().mean() / (laplacian(grid) + 0.003) ** 1.15
+    noise = trial.noise**2 / 4  # The solver amplifies more than the best linear filter would.
+    wiener = assumed.conj() / (power(assumed) + noise / scene)
+    weight = scene * power(true) + noise
+    change, wanted = wiener - 1, scene * true.conj() / weight - 1
+    share = (weight * change * wanted.conj()).real.sum() / (weight * power(change)).sum()
+    features = verdict.gain_features(shot.judged_scene, trial, "given", gamma)
+    return features[None], share.nan_to_num(1).clamp(0, 1).view(1, 1)
+
+
+def share_loss(predicted: Tensor, wanted: Tensor) -> Tensor:
+    return F.smooth_l1_loss(predicted, wanted, beta=0.05)

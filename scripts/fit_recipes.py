@@ -156,6 +156,8 @@ def captured(kernel: Tensor | None, side: int) -> Case:
     operator = l0torch.Identity() if kernel is None else l0torch.Blur(kernel)
     is_blocky = kernel is None and reading.is_coarse_jpeg
     noise = reading.blocking_noise() if is_blocky else reading.coloured_noise()
+    if kernel is None and not is_blocky:  # On real cameras the estimate errs more than here.
+        noise = noise.scaled(STUDIO.scale(0.55, 1.5))
     return part, x, operator, noise, y.var((1, 2)).mean().sqrt()
 
 

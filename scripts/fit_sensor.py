@@ -1,6 +1,6 @@
 """Fit the maps in l0torch/estimate/fitted/ on training photographs and simulated cameras.
 
-python scripts/fit_sensor.py --data DATA spectrum curve gain
+python scripts/fit_sensor.py --data DATA spectrum curve share gain
 Each map depends on those before it, and the last also on the recipes.
 Examples are kept under --out, so a run that was cut short goes on where it stopped.
 """
@@ -36,9 +36,14 @@ def gathered(make: Callable[[Studio], Example], count: int, data: Path, folder: 
 
 
 def fitted(
-    x: Tensor, y: Tensor, loss: Callable[[Tensor, Tensor], Tensor], width: int, steps: int
+    x: Tensor,
+    y: Tensor,
+    loss: Callable[[Tensor, Tensor], Tensor],
+    width: int,
+    steps: int,
+    jitter: float = 0,
 ) -> dict[str, Tensor]:
-    """The last tenth of the examples is left out, to report on."""
+    """The last tenth of the examples is left out, to report on. ``jitter`` hinders overfitting."""
     torch.manual_seed(0)
     inputs, outputs, used = x.shape[1], y.shape[1], len(x) * 9 // 10
     fixed = {"low": x.amin(0), "high": x.amax(0), "mean": x.mean(0), "spread": x.std(0) + 1e-3}
@@ -54,7 +59,8 @@ def fitted(
     for _ in range(steps):
         rows = torch.randint(used, (256,))
         optimizer.zero_grad()
-        loss(evaluate(fixed | learned, x[rows]), y[rows]).backward()
+        shaken = x[rows] + jitter * fixed["spread"] * torch.randn_like(x[rows])
+        loss(evaluate(fixed | learned, shaken), y[rows]).backward()
         optimizer.step()
         schedule.step()
     weights = {name: value.detach() for name, value in (fixed | learned).items()}
@@ -65,8 +71,9 @@ def fitted(
 
 MAPS = {
     # How an example is made, how many, the loss, the width and the steps.
-    "spectrum": (examples.spectrum_example, 30000, examples.spectrum_loss, 64, 14000),
+    "spectrum": (examples.spectrum_example, 36000, examples.spectrum_loss, 64, 14000, 0.05),
     "curve": (examples.curve_example, 6000, examples.curve_loss, 16, 500),
+    "share": (examples.share_example, 8000, examples.share_loss, 32, 3000, 0.03),
     "gain": (examples.gain_example, 1400, examples.gain_loss, 48, 4000),
 }
 

@@ -32,6 +32,8 @@ class Reading:
         sample = (sample / peak).float().cpu()
         eight_bit = eight_bit_white(sample)
         self.is_eight_bit, self.white = eight_bit is not None, peak * (eight_bit or 1)
+        if math.isclose(self.white, round(self.white), rel_tol=1e-5):
+            self.white = float(round(self.white))
         self.sample = sample / eight_bit if eight_bit else sample
         self.mean, self.is_intensity = peak * float(sample.mean()), bool(sample.min() >= 0)
         self.is_colour = colour and len(picture) == 3
@@ -94,7 +96,7 @@ class Reading:
 
     def clip(self) -> float | None:
         level = clip_level(self.sample)
-        return None if level is None else level * self.white
+        return None if level is None else round(level, 6) * self.white
 
     def share_at(self, clip: float) -> float:
         return float((self.sample >= 0.999 * clip / self.white).float().mean())

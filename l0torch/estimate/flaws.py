@@ -88,6 +88,7 @@ def hot_pixels(
         # Under a blur the second brightest neighbour is the measure, so that pairs are found too.
         low, high = around[:, int(is_blurred)], around[:, -1 - is_blurred]
         is_hot = torch.maximum(own - high, low - own) > least + per_spread * (high - low)
+        is_hot &= high < strip.max()  # A gap between clipped pixels is real.
         found.append(places[is_hot] + places.new_tensor([0, top, 0]))
         values.append(around[is_hot, 3:5].mean(1))
     places = torch.cat(found)

@@ -1,5 +1,6 @@
 """Settling a picture's blur: which kernel, behind which curve, and with how much caution."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -9,7 +10,7 @@ from l0torch.estimate.blind.candidates import candidates_for
 from l0torch.estimate.camera import Reading
 from l0torch.estimate.findings import Findings, Request, in_words
 from l0torch.estimate.parts import richest
-from l0torch.estimate.verdict import Candidate, Scene, Verdict, judged
+from l0torch.estimate.verdict import CAUTIONS, Candidate, Scene, Verdict, judged
 from l0torch.operators.blur import Blur
 from l0torch.operators.identity import Identity
 from l0torch.sensor.curve import Gamma
@@ -21,6 +22,9 @@ _WORTHWHILE, _FULLY_TRUSTED = 0.15, 0.4
 """In dB of forecast gain. In between, only part of the change is applied."""
 _CLEAR_MISFIT = 0.5
 """In dB that more caution would gain, before a given kernel on ideal data is doubted."""
+_POOR_SHARE, _POOR_SHARE_IF_IDEAL, _LEAST_SHARE = 0.75, 0.68, 0.3
+_LEAST_MISFIT = 0.02
+"""As a share of the contrast: no real kernel is exact."""
 _PLAINLY_NOISY = 0.012
 """As a share of white."""
 
@@ -38,15 +42,17 @@ def check_kernel(found: Findings, picture: Tensor, reading: Reading, request: Re
     scene = scene_of(picture, reading, found.sensor.noise, given, side)
     verdict = judged(scene, Candidate(kernel, "given"))
     _adopt_curve(found, verdict, given)
+    is_misfit = verdict.share < (_POOR_SHARE_IF_IDEAL if is_ideal else _POOR_SHARE)
     is_doubted = not is_ideal or verdict.gain > verdict.gains[0] + _CLEAR_MISFIT
-    if is_doubted and not knows_noise:
-        _adopt_caution(found, verdict)
-        if verdict.gain < 0:
-            found.share = max(0.25, 1 + verdict.gain)
-            found.notes.append(
-                f"The kernel does not fit this picture, so only {found.share:.0%} of the change "
-                "was made. Give the noise to use it in full."
-            )
+    if knows_noise or not (is_misfit or is_doubted):
+        return
+    _adopt_caution(found, verdict)
+    if is_misfit or (verdict.gain < 0 and verdict.caution > CAUTIONS[1]):
+        found.share = min(max(verdict.share, _LEAST_SHARE), _POOR_SHARE)
+        found.notes.append(
+            f"The kernel does not quite fit this picture, so only {found.share:.0%} of the change "
+            "was made. Give the noise to use it in full."
+        )
 
 
 def scene_of(picture: Tensor, reading: Reading, noise: Noise, given: Given, side: int) -> Scene:
@@ -106,9 +112,10 @@ def _adopt_curve(found: Findings, verdict: Verdict, given: Given) -> None:
 
 def _adopt_caution(found: Findings, verdict: Verdict) -> None:
     """The kernel's misfit counts as noise."""
-    if verdict.caution < 1.1:
+    least = math.hypot(verdict.stated_noise, _LEAST_MISFIT * found.contrast / found.sensor.white)
+    noise, wanted = found.sensor.noise, max(verdict.caution * verdict.assumed_noise, least)
+    if wanted < 1.1 * verdict.stated_noise:
         return
-    noise, wanted = found.sensor.noise, verdict.caution * verdict.assumed_noise
     if verdict.stated_noise:
         factor = wanted / verdict.stated_noise
         noise = Noise(noise.std * factor, noise.gain * factor**2, noise.spectrum)

@@ -9,6 +9,7 @@ _JPEG_SPILL = 8
 _FLAT_TO = 0.004
 """As a share of the range: about one level of 255."""
 _CORNER = 6
+_MOST_SHARED = 0.1
 
 
 def inside_bars(picture: Tensor) -> tuple[slice, slice]:
@@ -37,6 +38,9 @@ def _bar_width(lines: Tensor) -> int:
     width = int(is_flat.cumprod(0).sum())
     if not _LEAST_BAR <= width < lines.shape[1] - _LEAST_PICTURE:
         return 0
+    middle = lines[..., lines.shape[2] // 3 : -lines.shape[2] // 3][:, ~is_flat]
+    if (middle == lines[:, :1, :1]).all(0).float().mean() > _MOST_SHARED:
+        return 0  # The margin of a page, whose paper goes on inside.
     steps = lines[:, width - 1 : width + _JPEG_SPILL + 1].diff(dim=1).abs().mean(0).median(1).values
     if steps.max() > 3 * steps.median() + 2 * tolerance:
         return width + int(steps.argmax())

@@ -46,6 +46,8 @@ class Verdict:
     gamma: Gamma
     gains: Tensor
     """In dB, a cautious forecast for each of ``CAUTIONS``."""
+    share: float
+    """How much of the change is best kept, if the kernel was given; too wide a one overshoots."""
     stated_noise: float
     assumed_noise: float
     """What the cautions multiply: the stated noise, or the least that a solver assumes."""
@@ -90,5 +92,7 @@ def curve_of(scene: Scene, trial: Trial) -> Gamma:
 def judged(scene: Scene, candidate: Candidate) -> Verdict:
     trial = trial_of(scene, candidate.kernel)
     gamma = curve_of(scene, trial)
-    gains = predict("gain", gain_features(scene, trial, candidate.source, gamma))
-    return Verdict(candidate, gamma, gains, trial.stated_noise, trial.noise)
+    features = gain_features(scene, trial, candidate.source, gamma)
+    gains = predict("gain", features)
+    share = float(predict("share", features).clamp(0, 1)) if candidate.source == "given" else 1
+    return Verdict(candidate, gamma, gains, share, trial.stated_noise, trial.noise)

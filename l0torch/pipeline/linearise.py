@@ -19,7 +19,7 @@ from l0torch.sensor.curve import to_light, to_values
 from l0torch.sensor.description import Sensor
 
 _STEPS, _STEPS_FOR_LIGHTS = 24, 110
-_LIGHT = 1.6
+_LIGHT = 2.5
 """In units of the clip: what is brighter than this takes many steps to grow to its true level."""
 _LEAST_LIGHTS = 1e-5
 _PEDESTAL = 0.01
