@@ -10,7 +10,7 @@ from torch import Tensor
 
 from l0torch import EPIHT, Blur, Identity, Noise
 from l0torch.estimate import spectrum, verdict
-from l0torch.estimate.blind.candidates import candidates_for
+from l0torch.estimate.blind.candidates import shake_candidates, smooth_candidates
 from l0torch.estimate.camera import Reading
 from l0torch.estimate.evidence import Trial
 from l0torch.estimate.flaws import eight_bit_white, usable_for_noise
@@ -154,6 +154,22 @@ def curve_loss(predicted: Tensor, wanted: Tensor) -> Tensor:
     return F.binary_cross_entropy_with_logits(predicted, wanted)
 
 
+def kind_example(studio: Studio) -> Example:
+    kind = ("none", "gaussian", "defocus", "shake", "shake", "gaussian", "none", "streak")[
+        studio.index(8)
+    ]
+    kernel = None if kind == "none" else studio.kernel(kind)
+    if kind == "shake" and studio.chance(0.1):
+        kernel = studio.shake(studio.scale(35, 70))
+    elif kind == "gaussian" and studio.chance(0.15):
+        widths = studio.scale(1, 3.2), studio.scale(1, 3.2)
+        kernel = Blur.gaussian(widths, angle=studio.between(0, 180)).kernel
+    scene = Shot(studio, round(studio.scale(180, 420)), kernel).scene
+    features = verdict.kind_features(scene, list(smooth_candidates(scene, "auto", None)))
+    wanted = [[float(each == kind.replace("streak", "shake")) for each in verdict.KINDS]]
+    return features[None], torch.tensor(wanted)
+
+
 def gain_example(studio: Studio) -> Example:
     """All the candidates for one picture, and kernels that a user might give for two others."""
     kind = studio.between(0, 1)
@@ -162,8 +178,9 @@ def gain_example(studio: Studio) -> Example:
     if kind > 0.92:
         kernel, side = studio.shake(studio.scale(35, 75)), 380
     shot = Shot(studio, side, kernel)
-    found = candidates_for(shot.scene, "auto", None, likely_gamma(shot.scene, shot.reading))
-    rows = [shot.judged(candidate) for candidate in found]
+    shaken = shake_candidates(shot.scene, "auto", None, likely_gamma(shot.scene, shot.reading))
+    found = [*smooth_candidates(shot.scene, "auto", None), *shaken]
+    rows = [shot.judged(candidate) for candidate in found if not candidate.is_impulse]
     for _ in range(2):
         kernel = studio.any_kernel()
         shot = Shot(studio, round(studio.scale(150, 360)), kernel)

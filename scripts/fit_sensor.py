@@ -1,6 +1,6 @@
 """Fit the maps in l0torch/estimate/fitted/ on training photographs and simulated cameras.
 
-python scripts/fit_sensor.py --data DATA spectrum curve share gain
+python scripts/fit_sensor.py --data DATA spectrum curve kind share gain
 Each map depends on those before it, and the last also on the recipes.
 Examples are kept under --out, so a run that was cut short goes on where it stopped.
 """
@@ -11,6 +11,7 @@ from pathlib import Path
 import examples
 import safetensors.torch
 import torch
+import torch.nn.functional as F
 from captures import Studio
 from common import parser
 from examples import Example
@@ -74,7 +75,8 @@ MAPS = {
     "spectrum": (examples.spectrum_example, 36000, examples.spectrum_loss, 64, 14000, 0.05),
     "curve": (examples.curve_example, 6000, examples.curve_loss, 16, 500),
     "share": (examples.share_example, 8000, examples.share_loss, 32, 3000, 0.03),
-    "gain": (examples.gain_example, 1400, examples.gain_loss, 48, 4000),
+    "kind": (examples.kind_example, 4000, F.cross_entropy, 24, 1000, 0.1),
+    "gain": (examples.gain_example, 620, examples.gain_loss, 32, 1500, 0.15),
 }
 
 if __name__ == "__main__":

@@ -55,7 +55,7 @@ class Spots:
     values: Tensor
 
     def mended(self, picture: Tensor) -> Tensor:
-        values = self.values if picture.is_floating_point() else self.values.round()
+        values = self.values
         # Through a signed view, since PyTorch cannot assign by index to wide unsigned integers.
         signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
         if picture.dtype not in signed:
@@ -90,7 +90,7 @@ def hot_pixels(
         is_hot = torch.maximum(own - high, low - own) > least + per_spread * (high - low)
         is_hot &= high < strip.max()  # A gap between clipped pixels is real.
         found.append(places[is_hot] + places.new_tensor([0, top, 0]))
-        values.append(around[is_hot, 3:5].mean(1))
+        values.append(around[is_hot, 4])
     places = torch.cat(found)
     if not 0 < len(places) <= _MOST_HOT_SHARE * picture.numel():
         return None

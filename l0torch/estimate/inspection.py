@@ -66,17 +66,20 @@ class _Inspection:
             self._trim()
         if found.inside or found.is_grey or found.missing is not None:
             self._survey_again()
-        if may_mend:
-            self._find_hot_pixels()
+        if may_mend and self._finds_hot_pixels(is_blurred=False):
+            self._survey_again()
         picture = self._cleaned()
         if may_guess and request.leaves_a_guess:
             reading = Reading(picture, found.missing, request.colour)
         self._describe_sensor(picture, reading)
         if reading is not None and request.is_blind:
             find_blur(found, picture, reading, request)
-            if may_mend and found.share:
-                self._find_hot_pixels(again=True)
-        elif reading is not None and request.judges_kernel:
+        # Under a blur fainter ones show, now that the noise is known.
+        kernel = found.operator.point_spread()
+        is_blurred = kernel is not None and float(kernel.max()) < _SHARP_KERNEL_PEAK
+        if may_mend and is_blurred and self._finds_hot_pixels(is_blurred):
+            picture = self._cleaned()
+        if reading is not None and request.judges_kernel and not request.is_blind:
             check_kernel(found, picture, reading, request)
         if request.is_blind and found.blur is None:
             found.blur = in_words(found.kernel, "gaussian")
@@ -112,16 +115,11 @@ class _Inspection:
         if found.surround is not None:
             found.notes.append("A surround of one value was left alone.")
 
-    def _find_hot_pixels(self, again: bool = False) -> None:
-        """``again`` is for a blur that has just been found, under which fainter ones show."""
+    def _finds_hot_pixels(self, is_blurred: bool) -> bool:
         found, picture = self.found, self.found.trimmed(self.picture)
-        kernel = None if self.request.is_blind and not again else found.operator.point_spread()
-        is_blurred = kernel is not None and float(kernel.max()) < _SHARP_KERNEL_PEAK
-        if (again and not is_blurred) or is_drawing(picture):
-            return
-        found.hot = hot_pixels(picture, found.noise, found.contrast, is_blurred, found.missing)
-        if found.hot is not None and not again:
-            self._survey_again()
+        if not is_drawing(picture):
+            found.hot = hot_pixels(picture, found.noise, found.contrast, is_blurred, found.missing)
+        return found.hot is not None
 
     def _survey_again(self) -> None:
         """What has now been left out had its share in the first estimates."""

@@ -6,11 +6,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from l0torch.estimate.blind.candidates import candidates_for
+from l0torch.estimate.blind.candidates import shake_candidates, smooth_candidates
 from l0torch.estimate.camera import Reading
 from l0torch.estimate.findings import Findings, Request, in_words
-from l0torch.estimate.parts import richest
-from l0torch.estimate.verdict import CAUTIONS, Candidate, Scene, Verdict, judged
+from l0torch.estimate.parts import richest, without_lights
+from l0torch.estimate.verdict import (
+    CAUTIONS,
+    KINDS,
+    Candidate,
+    Scene,
+    Verdict,
+    curve_of,
+    judged,
+    kind_odds,
+    trial_of,
+)
 from l0torch.operators.blur import Blur
 from l0torch.operators.identity import Identity
 from l0torch.sensor.curve import Gamma
@@ -18,11 +28,13 @@ from l0torch.sensor.description import Given
 from l0torch.sensor.noise import Noise
 
 _SEARCHED_SIDE, CHECKED_SIDE, QUICKLY_CHECKED_SIDE = 1400, 640, 160
-_WORTHWHILE, _FULLY_TRUSTED = 0.15, 0.4
+_WORTHWHILE_IF_PLAIN, _WORTHWHILE, _FULLY_TRUSTED = -0.5, 0.15, 0.4
 """In dB of forecast gain. In between, only part of the change is applied."""
 _CLEAR_MISFIT = 0.5
 """In dB that more caution would gain, before a given kernel on ideal data is doubted."""
 _POOR_SHARE, _POOR_SHARE_IF_IDEAL, _LEAST_SHARE = 0.75, 0.68, 0.3
+_UNLIKELY, _LIKELY, _DB_PER_ODDS = math.log(0.02), math.log(0.7), 0.6
+_FEATURELESS = 1e-4
 _LEAST_MISFIT = 0.02
 """As a share of the contrast: no real kernel is exact."""
 _PLAINLY_NOISY = 0.012
@@ -40,6 +52,12 @@ def check_kernel(found: Findings, picture: Tensor, reading: Reading, request: Re
     window = QUICKLY_CHECKED_SIDE if is_ideal else CHECKED_SIDE
     side = max(window, 5 * max(kernel.shape))
     scene = scene_of(picture, reading, found.sensor.noise, given, side)
+    if found.sensor.clip is not None:
+        # Clipped lights show the curve well, but would make even the true kernel ring in a trial.
+        gamma, level = curve_of(scene, trial_of(scene, kernel)), found.sensor.clip / reading.white
+        scene = replace(
+            scene, grey=without_lights(scene.grey, level, max(kernel.shape)), gamma=gamma
+        )
     verdict = judged(scene, Candidate(kernel, "given"))
     _adopt_curve(found, verdict, given)
     is_misfit = verdict.share < (_POOR_SHARE_IF_IDEAL if is_ideal else _POOR_SHARE)
@@ -71,9 +89,9 @@ def likely_gamma(scene: Scene, reading: Reading) -> Gamma:
 def find_blur(found: Findings, picture: Tensor, reading: Reading, request: Request) -> None:
     given, knows_noise, size = request.given, request.knows_noise, request.size
     scene = scene_of(picture, reading, found.sensor.noise, given, _SEARCHED_SIDE)
-    verdict = None if scene.grey.std() < 1e-4 else best_verdict(scene, reading, given, size)
-    is_asked_for = given.blur != "auto"
-    if verdict is None or (verdict.gain < _WORTHWHILE and not is_asked_for):
+    verdict, is_plain = best_verdict(scene, reading, given, size)
+    least = -math.inf if given.blur != "auto" else _WORTHWHILE_IF_PLAIN if is_plain else _WORTHWHILE
+    if verdict is None or verdict.gain < least:
         _leave_unblurred(found, reading, knows_noise)
         return
     kernel, source = verdict.candidate.kernel, verdict.candidate.source
@@ -84,15 +102,31 @@ def find_blur(found: Findings, picture: Tensor, reading: Reading, request: Reque
     is_exact = source == "gaussian" and found.sensor.is_ideal
     if not knows_noise and (not is_exact or verdict.gain > verdict.gains[0] + _CLEAR_MISFIT):
         _adopt_caution(found, verdict)
-    if verdict.gain < _FULLY_TRUSTED and not is_exact:
+    if verdict.gain < _FULLY_TRUSTED and not (is_exact or is_plain):
         found.share = 0.6
         found.notes.append("That estimate is uncertain, so only 60% of the change was made.")
 
 
-def best_verdict(scene: Scene, reading: Reading, given: Given, size: int | None) -> Verdict | None:
-    candidates = candidates_for(scene, given.blur, size, likely_gamma(scene, reading))
-    verdicts = [judged(scene, candidate) for candidate in candidates]
-    return max(verdicts, key=lambda verdict: verdict.gain, default=None)
+def best_verdict(
+    scene: Scene, reading: Reading, given: Given, size: int | None
+) -> tuple[Verdict | None, bool]:
+    """The best kernel, and whether it is of a simple kind that the picture plainly shows."""
+    if scene.grey.std() < _FEATURELESS:
+        return None, False
+    candidates = list(smooth_candidates(scene, given.blur, size))
+    is_open = given.blur == "auto"
+    odds = kind_odds(scene, candidates) if is_open else dict.fromkeys(KINDS, 0.0)
+    if odds["shake"] > _UNLIKELY:
+        candidates += shake_candidates(scene, given.blur, size, likely_gamma(scene, reading))
+    verdicts = [judged(scene, each) for each in candidates if not each.is_impulse]
+
+    def merit(kind: str, gain: float) -> float:
+        return gain + _DB_PER_ODDS * max(odds[kind], _UNLIKELY)
+
+    best = max(verdicts, key=lambda each: merit(each.candidate.kind, each.gain), default=None)
+    if best is None or (is_open and merit(best.candidate.kind, best.gain) < merit("none", 0)):
+        return None, False
+    return best, best.candidate.kind != "shake" and odds[best.candidate.kind] > _LIKELY
 
 
 def _leave_unblurred(found: Findings, reading: Reading, knows_noise: bool) -> None:

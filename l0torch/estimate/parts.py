@@ -5,8 +5,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from l0torch.door import working
+from l0torch.operators.blur import Blur
+from l0torch.operators.mask import fill_holes
 
 _PREVIEW = 160
+_NEAR_CLIP, _MOST_COVERED, _FEATHER = 0.9, 0.5, 3.0
 
 
 def richest(picture: Tensor, side: int) -> tuple[slice, slice]:
@@ -27,3 +30,16 @@ def richest(picture: Tensor, side: int) -> tuple[slice, slice]:
     starts = [place * max(1, n // 4) * skip for place, n in zip(places, window, strict=True)]
     top, left = (max(0, min(s, n - side)) for s, n in zip(starts, (height, width), strict=True))
     return slice(top, top + side), slice(left, left + side)
+
+
+def without_lights(grey: Tensor, clip: float, reach: int) -> Tensor:
+    """``(H, W)`` with each clipped light and its glow painted over, unless that hides most."""
+    near = (grey > _NEAR_CLIP * clip).float()[None, None]
+    grow = reach // 2 + round(2 * _FEATHER)
+    for window, margin in (((2 * grow + 1, 1), (grow, 0)), ((1, 2 * grow + 1), (0, grow))):
+        near = F.max_pool2d(near, window, 1, margin)
+    if not 0 < near.mean() < _MOST_COVERED:
+        return grey
+    feather = Blur.gaussian(_FEATHER)
+    patched = feather(fill_holes(grey * (1 - near), 1 - near))
+    return torch.lerp(grey, patched[0, 0], feather(near)[0, 0])

@@ -1,5 +1,6 @@
 """Judging a kernel: in which curve it blurred, how far it can be trusted, and what it will gain."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -15,6 +16,7 @@ from l0torch.sensor.curve import Gamma
 from l0torch.sensor.noise import Noise
 
 SOURCES = "given", "gaussian", "defocus", "shake", "streak"
+KINDS = "none", "gaussian", "defocus", "shake"
 CAUTIONS = 1.0, 3.0, 9.0
 """The multiples of the noise for which gains are predicted."""
 _FURTHEST_STEP = 1.3
@@ -38,6 +40,14 @@ class Scene:
 class Candidate:
     kernel: Tensor
     source: str
+
+    @property
+    def kind(self) -> str:
+        return "shake" if self.source == "streak" else self.source
+
+    @property
+    def is_impulse(self) -> bool:
+        return bool(self.kernel.max() > 0.99)
 
 
 @dataclass(frozen=True)
@@ -81,6 +91,18 @@ def gain_features(scene: Scene, trial: Trial, source: str, gamma: Gamma) -> Tens
     flags = F.one_hot(torch.tensor(SOURCES.index(source)), len(SOURCES))
     is_curved = torch.tensor([gamma != 1])
     return torch.cat([trial.features(gamma), trial.setting(), scene.traits, flags, is_curved])
+
+
+def kind_features(scene: Scene, smooth: Sequence[Candidate]) -> Tensor:
+    trials = [trial_of(scene, candidate.kernel) for candidate in smooth]
+    gaussian, disk = (torch.cat([trial.features(1), trial.setting()]) for trial in trials)
+    return torch.cat([gaussian, disk - gaussian, scene.traits])
+
+
+def kind_odds(scene: Scene, smooth: Sequence[Candidate]) -> dict[str, float]:
+    """The log probability of each kind of blur, from how the best Gaussian and disk fare."""
+    logits = predict("kind", kind_features(scene, smooth))
+    return dict(zip(KINDS, logits.log_softmax(0).tolist(), strict=True))
 
 
 def curve_of(scene: Scene, trial: Trial) -> Gamma:

@@ -79,6 +79,8 @@ def _pilot(
     # Where most of a pixel's light fell on clipped ones, the few others must speak louder.
     reach = operator.adjoint(torch.ones_like(data))
     pace = 1 / (reach - operator.adjoint(clipped)).maximum(_LEAST_MEASURED * reach)
+    # The clipped ones must not, or a plain that lies just at the clip would swing ever wider.
+    clipped = clipped / operator.forward(pace * reach).clamp(min=1)
     frame = Framelet("linear", 1)
     thresholds = F.pad(frame.band_energies(data.new_ones(8, 8)).sqrt(), (0, 1)).view(1, 1, -1, 1, 1)
     thresholds = thresholds * _THRESHOLD_PER_NOISE * max(noise, _LEAST_NOISE)

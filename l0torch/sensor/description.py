@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Literal
 
+import torch.nn.functional as F
 from torch import Tensor
 
 from l0torch.sensor.curve import Gamma
@@ -94,7 +95,8 @@ class Sensor:
             return data.new_zeros(()).expand_as(data)
         scatter = _CLIP_MARGIN_PER_NOISE * self.noise.deviation_at(self.clip) / self.clip
         margin = min(_CLIP_MARGIN + scatter, _WIDEST_CLIP_MARGIN)
-        return (data >= self.clip * (1 - margin)).to(data.dtype)
+        around = F.avg_pool2d(data, 3, 1, 1, count_include_pad=False)
+        return (data.maximum(around) >= self.clip * (1 - margin)).to(data.dtype)
 
     def even(self, values: Tensor) -> Tensor:
         """Values bent so that the noise is everywhere what it was at the mean."""

@@ -18,15 +18,7 @@ _LEAST_SIDE_FOR_SHAKE = 96
 _MIDDLE_FREQUENCY = 0.15
 
 
-def candidates_for(
-    scene: Scene, kind: BlurKind, size: int | None, likely_gamma: Gamma
-) -> list[Candidate]:
-    """Without those that are an impulse."""
-    found = *_smooth(scene, kind, size), *_shaken(scene, kind, size, likely_gamma)
-    return [each for each in found if each.kernel.max() < 0.99]
-
-
-def _smooth(scene: Scene, kind: BlurKind, size: int | None) -> Iterator[Candidate]:
+def smooth_candidates(scene: Scene, kind: BlurKind, size: int | None) -> Iterator[Candidate]:
     """Softness and defocus, which the spectrum shows at little cost."""
     grey = scene.grey[richest(scene.grey[None], _WINDOW)]
     level = scene.noise.deviation_at(float(grey.mean()))
@@ -38,7 +30,7 @@ def _smooth(scene: Scene, kind: BlurKind, size: int | None) -> Iterator[Candidat
         yield Candidate(_at_most(defocus_of(grey, level, scene.noise), size), "defocus")
 
 
-def _shaken(
+def shake_candidates(
     scene: Scene, kind: BlurKind, size: int | None, likely_gamma: Gamma
 ) -> Iterator[Candidate]:
     if kind != "shake" and (kind != "auto" or min(scene.grey.shape) < _LEAST_SIDE_FOR_SHAKE):
