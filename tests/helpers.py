@@ -75,5 +75,5 @@ def said(result, words):
 
 def likeness(a, b):
     """Two kernels' normalised correlation at their best shift."""
-    a, b = (np.asarray(kernel).squeeze() for kernel in (a, b))
+    a, b = (np.asarray(kernel).reshape(kernel.shape[-2:]) for kernel in (a, b))
     return scipy.signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b)

@@ -17,6 +17,7 @@ from l0torch.sensor.noise import Noise, mean_power
 from l0torch.sensor.quantisation import BLOCK
 
 _JPEG_WINDOW = 1024
+_PLAIN_NOISE, _LEAST_AGREEMENT, _NOISY_COLOUR = 0.012, 0.85, 0.25
 _COARSE_STEP = 2.2
 """Against the noise's deviation."""
 _SURELY_WHITE = -3.5
@@ -93,6 +94,16 @@ class Reading:
     def _with_powers(self, powers: Tensor) -> Noise:
         variance = mean_power(powers)
         return Noise(self.white * math.sqrt(variance), 0, (powers / variance).tolist())
+
+    def is_plainly_noisy(self, level: float) -> bool:
+        """Texture can pass for noise, but is seldom quite white, and has little colour."""
+        if min(level, self.level) < _PLAIN_NOISE * self.white:
+            return False
+        if self.is_white:
+            return self.odds < _SURELY_WHITE and self.level > _LEAST_AGREEMENT * level
+        return self.is_colour and bool(
+            self.powers[1:, 1].mean() > _NOISY_COLOUR * self.powers[0, 1]
+        )
 
     def clip(self) -> float | None:
         level = clip_level(self.sample)

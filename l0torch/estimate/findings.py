@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from l0torch.door import working
 from l0torch.estimate.flaws import Spots
 from l0torch.operators.base import LinearOperator
+from l0torch.operators.mask import fill_holes
 from l0torch.sensor.description import Given, Sensor
 from l0torch.sensor.noise import Noise
 
@@ -53,6 +55,7 @@ class Findings:
     blur: str | None = None
     """The kind and size of a blur that was estimated."""
     notes: list[str] = field(default_factory=list)
+    noise_notes: list[str] = field(default_factory=list)
 
     @property
     def noise(self) -> float:
@@ -68,9 +71,9 @@ class Findings:
         """With those on what may have changed since it was first noticed."""
         if not self.share:
             return self.notes[-1:]
-        notes = list(self.notes)
+        notes = [*self.noise_notes, *self.notes]
         if self.hot is not None:
-            notes.append(f"{len(self.hot.values):,} hot or dead pixels were filled in.")
+            notes.append(f"{len(self.hot):,} hot or dead pixels were filled in.")
         if self.sensor.clip is not None and self.operator.mixes_pixels:
             notes.append("Clipped highlights were treated as missing.")
         return notes
@@ -87,9 +90,15 @@ class Findings:
         picture = picture if self.inside is None else picture[(slice(None), *self.inside)]
         return picture[:1] if self.is_grey else picture
 
-    def mended(self, picture: Tensor) -> Tensor:
+    def cleaned(self, picture: Tensor) -> Tensor:
+        """Trimmed, with its hot pixels mended and its holes roughly filled."""
         picture = self.trimmed(picture)
-        return picture if self.hot is None else self.hot.mended(picture)
+        picture = picture if self.hot is None else self.hot.mended(picture)
+        if self.missing is None:
+            return picture
+        picture = working(picture)
+        known = (~self.missing).expand(picture.shape).to(picture)
+        return fill_holes((picture * known)[None], known[None])[0]
 
 
 def in_words(kernel: Tensor, source: str) -> str:

@@ -54,6 +54,9 @@ class Spots:
     places: tuple[Tensor, ...]
     values: Tensor
 
+    def __len__(self) -> int:
+        return len(self.values)
+
     def mended(self, picture: Tensor) -> Tensor:
         values = self.values
         # Through a signed view, since PyTorch cannot assign by index to wide unsigned integers.
@@ -73,8 +76,8 @@ def hot_pixels(
 
     A sharp picture has such pixels of its own, so there they must stand out much further.
     """
-    least = 4 * noise + (0.08 if is_blurred else 1.0) * contrast
-    per_spread, height = 1.2 if is_blurred else 4.0, picture.shape[1]
+    least = 3 * noise + 0.04 * contrast if is_blurred else 4 * noise + contrast
+    per_spread, height = 1.1 if is_blurred else 4.0, picture.shape[1]
     rows, found, values = max(8, _PIXELS_PER_STRIP // picture.shape[2]), [], []
     for first in range(0, height, rows):
         top = max(first - 1, 0)
@@ -88,7 +91,7 @@ def hot_pixels(
         # Under a blur the second brightest neighbour is the measure, so that pairs are found too.
         low, high = around[:, int(is_blurred)], around[:, -1 - is_blurred]
         is_hot = torch.maximum(own - high, low - own) > least + per_spread * (high - low)
-        is_hot &= high < strip.max()  # A gap between clipped pixels is real.
+        is_hot &= (own > high) | (low < strip.max())  # A gap among clipped pixels is real.
         found.append(places[is_hot] + places.new_tensor([0, top, 0]))
         values.append(around[is_hot, 4])
     places = torch.cat(found)

@@ -17,11 +17,12 @@ from l0torch.estimate.surround import inside_bars, is_drawing, surround_of
 from l0torch.estimate.survey import Estimates, survey
 from l0torch.operators.blur import Blur
 from l0torch.operators.identity import Identity
-from l0torch.operators.mask import Mask, fill_holes
+from l0torch.operators.mask import Mask
 from l0torch.sensor.description import Sensor
 from l0torch.sensor.noise import Noise
 
 _SHARP_KERNEL_PEAK = 0.25
+_SIEVINGS, _SWAYING_SHARE = 2, 5e-4
 
 
 @torch.no_grad()
@@ -57,41 +58,41 @@ def blur_of(findings: list[Findings], like: Tensor) -> Blur:
 class _Inspection:
     def __init__(self, picture: Tensor, found: Findings, request: Request) -> None:
         self.picture, self.found, self.request, self.given = picture, found, request, request.given
+        self.reading: Reading | None = None
 
     def run(self) -> None:
         found, request, given = self.found, self.request, self.given
         may_guess = found.operator.gives_pictures and min(self.picture.shape[1:]) >= LEAST_SIDE
-        may_mend, reading = may_guess and given.mend, None
+        may_mend = may_guess and given.mend
         if may_mend:
             self._trim()
         if found.inside or found.is_grey or found.missing is not None:
             self._survey_again()
-        if may_mend and self._finds_hot_pixels(is_blurred=False):
-            self._survey_again()
-        picture = self._cleaned()
-        if may_guess and request.leaves_a_guess:
-            reading = Reading(picture, found.missing, request.colour)
-        self._describe_sensor(picture, reading)
-        if reading is not None and request.is_blind:
-            find_blur(found, picture, reading, request)
+        if may_mend:
+            self._find_hot_pixels(is_blurred=False)
+        picture = self._read(may_guess)
+        if self.reading is not None and request.is_blind:
+            find_blur(found, picture, self.reading, request)
         # Under a blur fainter ones show, now that the noise is known.
         kernel = found.operator.point_spread()
         is_blurred = kernel is not None and float(kernel.max()) < _SHARP_KERNEL_PEAK
-        if may_mend and is_blurred and self._finds_hot_pixels(is_blurred):
-            picture = self._cleaned()
+        if may_mend and is_blurred and request.is_blind:
+            self._sieve(is_blurred)
+        elif may_mend and is_blurred and self._find_hot_pixels(is_blurred):
+            picture = self._read(may_guess)
+        reading = self.reading
         if reading is not None and request.judges_kernel and not request.is_blind:
             check_kernel(found, picture, reading, request)
         if request.is_blind and found.blur is None:
             found.blur = in_words(found.kernel, "gaussian")
         self._settle_bounds(reading)
 
-    def _cleaned(self) -> Tensor:
-        picture, missing = self.found.mended(self.picture), self.found.missing
-        if missing is None:
-            return picture
-        picture = working(picture)
-        known = (~missing).expand(picture.shape).to(picture)
-        return fill_holes((picture * known)[None], known[None])[0]
+    def _read(self, may_guess: bool) -> Tensor:
+        picture = self.found.cleaned(self.picture)
+        if may_guess and self.request.leaves_a_guess:
+            self.reading = Reading(picture, self.found.missing, self.request.colour)
+        self._describe_sensor(picture, self.reading)
+        return picture
 
     def _trim(self) -> None:
         picture, found, operator = self.picture, self.found, self.found.operator
@@ -115,15 +116,32 @@ class _Inspection:
         if found.surround is not None:
             found.notes.append("A surround of one value was left alone.")
 
-    def _finds_hot_pixels(self, is_blurred: bool) -> bool:
+    def _find_hot_pixels(self, is_blurred: bool) -> bool:
+        """Whether enough were found to have swayed the estimates, which are then made again."""
+        has_swayed = False
+        for _ in range(_SIEVINGS):
+            count = self._sieve(is_blurred)
+            if not count or (is_blurred and count < _SWAYING_SHARE * self.picture.numel()):
+                break
+            has_swayed = True
+            self._survey_again()
+        return has_swayed
+
+    def _sieve(self, is_blurred: bool) -> int:
+        """How many more there are than before."""
         found, picture = self.found, self.found.trimmed(self.picture)
-        if not is_drawing(picture):
-            found.hot = hot_pixels(picture, found.noise, found.contrast, is_blurred, found.missing)
-        return found.hot is not None
+        if is_drawing(picture):
+            return 0
+        # The estimate for white noise reads too little of a camera's.
+        noise = max(found.noise, 0 if self.reading is None else self.reading.level)
+        spots = hot_pixels(picture, noise, found.contrast, is_blurred, found.missing)
+        added = len(spots or ()) - len(found.hot or ())
+        found.hot = spots if added > 0 else found.hot
+        return max(added, 0)
 
     def _survey_again(self) -> None:
         """What has now been left out had its share in the first estimates."""
-        found, batch = self.found, self._cleaned()[None]
+        found, batch = self.found, self.found.cleaned(self.picture)[None]
         again = survey(batch, Identity() if self.request.is_blind else found.operator)
         found.contrast = float(again.contrast)
         if found.missing is not None and found.missing.float().mean() > 0.005:
@@ -143,7 +161,7 @@ class _Inspection:
                     sensor = replace(sensor, noise=reading.blocking_noise(), jpeg=reading.jpeg)
                 else:
                     sensor = replace(sensor, noise=reading.noise(found.noise))
-                found.notes += reading.notes(sensor.noise)
+                found.noise_notes = reading.notes(sensor.noise)
             if given.clip == "auto" and mixes:
                 sensor = replace(sensor, clip=reading.clip())
         elif not sensor.is_linear or found.missing is not None:

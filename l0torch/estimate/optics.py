@@ -6,19 +6,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from l0torch.estimate.blind.candidates import shake_candidates, smooth_candidates
+from l0torch.estimate.blind.choice import chosen
 from l0torch.estimate.camera import Reading
 from l0torch.estimate.findings import Findings, Request, in_words
 from l0torch.estimate.parts import richest, without_lights
 from l0torch.estimate.verdict import (
-    CAUTIONS,
-    KINDS,
     Candidate,
     Scene,
     Verdict,
     curve_of,
     judged,
-    kind_odds,
     trial_of,
 )
 from l0torch.operators.blur import Blur
@@ -28,17 +25,13 @@ from l0torch.sensor.description import Given
 from l0torch.sensor.noise import Noise
 
 _SEARCHED_SIDE, CHECKED_SIDE, QUICKLY_CHECKED_SIDE = 1400, 640, 160
-_WORTHWHILE_IF_PLAIN, _WORTHWHILE, _FULLY_TRUSTED = -0.5, 0.15, 0.4
-"""In dB of forecast gain. In between, only part of the change is applied."""
+_TRUSTED_IF_PLAIN, _TRUSTED, _UNCERTAIN_SHARE = 0.0, 1.5, 0.6
+"""In dB of forecast gain. Below it, only part of the change is applied."""
 _CLEAR_MISFIT = 0.5
 """In dB that more caution would gain, before a given kernel on ideal data is doubted."""
 _POOR_SHARE, _POOR_SHARE_IF_IDEAL, _LEAST_SHARE = 0.75, 0.68, 0.3
-_UNLIKELY, _LIKELY, _DB_PER_ODDS = math.log(0.02), math.log(0.7), 0.6
-_FEATURELESS = 1e-4
 _LEAST_MISFIT = 0.02
 """As a share of the contrast: no real kernel is exact."""
-_PLAINLY_NOISY = 0.012
-"""As a share of white."""
 
 
 def check_kernel(found: Findings, picture: Tensor, reading: Reading, request: Request) -> None:
@@ -65,8 +58,8 @@ def check_kernel(found: Findings, picture: Tensor, reading: Reading, request: Re
     if knows_noise or not (is_misfit or is_doubted):
         return
     _adopt_caution(found, verdict)
-    if is_misfit or (verdict.gain < 0 and verdict.caution > CAUTIONS[1]):
-        found.share = min(max(verdict.share, _LEAST_SHARE), _POOR_SHARE)
+    if is_misfit:
+        found.share = max(verdict.share, _LEAST_SHARE)
         found.notes.append(
             f"The kernel does not quite fit this picture, so only {found.share:.0%} of the change "
             "was made. Give the noise to use it in full."
@@ -89,11 +82,11 @@ def likely_gamma(scene: Scene, reading: Reading) -> Gamma:
 def find_blur(found: Findings, picture: Tensor, reading: Reading, request: Request) -> None:
     given, knows_noise, size = request.given, request.knows_noise, request.size
     scene = scene_of(picture, reading, found.sensor.noise, given, _SEARCHED_SIDE)
-    verdict, is_plain = best_verdict(scene, reading, given, size)
-    least = -math.inf if given.blur != "auto" else _WORTHWHILE_IF_PLAIN if is_plain else _WORTHWHILE
-    if verdict is None or verdict.gain < least:
+    choice = chosen(scene, given.blur, size, likely_gamma(scene, reading))
+    if choice is None:
         _leave_unblurred(found, reading, knows_noise)
         return
+    verdict = choice.verdict
     kernel, source = verdict.candidate.kernel, verdict.candidate.source
     found.operator, found.blur = Blur(kernel, check=False), in_words(kernel, source)
     names = {"gaussian": "Gaussian softness", "defocus": "defocus"}
@@ -102,37 +95,18 @@ def find_blur(found: Findings, picture: Tensor, reading: Reading, request: Reque
     is_exact = source == "gaussian" and found.sensor.is_ideal
     if not knows_noise and (not is_exact or verdict.gain > verdict.gains[0] + _CLEAR_MISFIT):
         _adopt_caution(found, verdict)
-    if verdict.gain < _FULLY_TRUSTED and not (is_exact or is_plain):
-        found.share = 0.6
-        found.notes.append("That estimate is uncertain, so only 60% of the change was made.")
-
-
-def best_verdict(
-    scene: Scene, reading: Reading, given: Given, size: int | None
-) -> tuple[Verdict | None, bool]:
-    """The best kernel, and whether it is of a simple kind that the picture plainly shows."""
-    if scene.grey.std() < _FEATURELESS:
-        return None, False
-    candidates = list(smooth_candidates(scene, given.blur, size))
-    is_open = given.blur == "auto"
-    odds = kind_odds(scene, candidates) if is_open else dict.fromkeys(KINDS, 0.0)
-    if odds["shake"] > _UNLIKELY:
-        candidates += shake_candidates(scene, given.blur, size, likely_gamma(scene, reading))
-    verdicts = [judged(scene, each) for each in candidates if not each.is_impulse]
-
-    def merit(kind: str, gain: float) -> float:
-        return gain + _DB_PER_ODDS * max(odds[kind], _UNLIKELY)
-
-    best = max(verdicts, key=lambda each: merit(each.candidate.kind, each.gain), default=None)
-    if best is None or (is_open and merit(best.candidate.kind, best.gain) < merit("none", 0)):
-        return None, False
-    return best, best.candidate.kind != "shake" and odds[best.candidate.kind] > _LIKELY
+    is_gentle = source == "gaussian" and (is_exact or choice.is_plain)
+    if not is_gentle and verdict.gain < (_TRUSTED_IF_PLAIN if choice.is_plain else _TRUSTED):
+        found.share = _UNCERTAIN_SHARE
+        found.notes.append(
+            f"That estimate is uncertain, so only {found.share:.0%} of the change was made."
+        )
 
 
 def _leave_unblurred(found: Findings, reading: Reading, knows_noise: bool) -> None:
     found.operator, found.blur = Blur(torch.ones(1, 1), check=False), "none"
     found.solves_with, found.sensor = Identity(), replace(found.sensor, gamma=1, clip=None)
-    is_noisy = knows_noise or min(reading.level, found.noise) > _PLAINLY_NOISY * reading.white
+    is_noisy = knows_noise or reading.is_plainly_noisy(found.noise)
     found.share, found.hot = float(is_noisy), found.hot if is_noisy else None
     outcome = "only noise was removed" if is_noisy else "the picture is unchanged"
     found.notes.append(f"No blur was found that can safely be undone, so {outcome}.")
@@ -150,9 +124,12 @@ def _adopt_caution(found: Findings, verdict: Verdict) -> None:
     noise, wanted = found.sensor.noise, max(verdict.caution * verdict.assumed_noise, least)
     if wanted < 1.1 * verdict.stated_noise:
         return
-    if verdict.stated_noise:
+    if noise.spectrum is not None:
+        added = (wanted**2 - verdict.stated_noise**2) * found.sensor.white**2
+        noise = noise.plus_brightness_noise(added)
+    elif verdict.stated_noise:
         factor = wanted / verdict.stated_noise
-        noise = Noise(noise.std * factor, noise.gain * factor**2, noise.spectrum)
+        noise = Noise(noise.std * factor, noise.gain * factor**2)
     else:
         noise = Noise(wanted * found.sensor.white)
     found.sensor = replace(found.sensor, noise=noise)

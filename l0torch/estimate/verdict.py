@@ -19,6 +19,8 @@ SOURCES = "given", "gaussian", "defocus", "shake", "streak"
 KINDS = "none", "gaussian", "defocus", "shake"
 CAUTIONS = 1.0, 3.0, 9.0
 """The multiples of the noise for which gains are predicted."""
+_TEMPERING = 0.7
+"""An exponent on the caution: forecasts are rough, and a large one is seldom right."""
 _FURTHEST_STEP = 1.3
 """From the middle caution, in steps between them."""
 _WINDOW, _WINDOW_PER_KERNEL = 288, 5
@@ -72,7 +74,7 @@ class Verdict:
         first, middle, last = self.gains.tolist()
         steps = torch.linspace(-1, _FURTHEST_STEP, 47)
         parabola = steps * (last - first) + steps.square() * (first + last - 2 * middle)
-        return CAUTIONS[1] ** (1 + float(steps[parabola.argmax()]))
+        return CAUTIONS[1] ** (_TEMPERING * (1 + float(steps[parabola.argmax()])))
 
 
 def trial_of(scene: Scene, kernel: Tensor) -> Trial:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from l0torch.batch import can_read
 from l0torch.door import working
 from l0torch.estimate.findings import Findings
 from l0torch.estimate.survey import Estimates, gather
@@ -35,7 +36,8 @@ class Piece:
         operator = found.solves_with or found.operator
         missing = None if found.missing is None else found.missing[None]
         if missing is not None and not operator.mixes_pixels:
-            operator, missing = operator.without(missing), None
+            is_filled_in = found.surround is None
+            operator, missing = operator.without(missing) if is_filled_in else operator, None
         init = whole.init
         if init is not None:
             init = init[index if len(init) > 1 else 0]
@@ -48,7 +50,7 @@ class Piece:
             found.sensor.noise,
             (index, len(whole.data)),
         )
-        data = found.mended(whole.data[index])[None]
+        data = operator.measured(found.cleaned(whole.data[index])[None])
         return cls(data, estimates, init, found.sensor, missing, found.share)
 
     def tile(self, rows: Span, columns: Span) -> Piece:
@@ -81,7 +83,9 @@ class Development:
         if sensor is None:
             return
         data = working(piece.data)
-        noise = felt_level(sensor.noise, operator, sensor.mean, data.real)
+        noise = sensor.level
+        if can_read(data):
+            noise = felt_level(sensor.noise, operator, sensor.mean, data.real)
         colour = colour and data.shape[1] == 3
         self.data, self.excess = linearised(
             data, operator, sensor, piece.missing, noise, colour, fused

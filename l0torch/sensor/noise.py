@@ -12,6 +12,7 @@ from torch import Tensor
 FREQUENCIES = (0.03, 0.06, 0.12, 0.2, 0.3, 0.42, 0.6)
 """In cycles per pixel: where a spectrum is given."""
 
+_MISFIT_SHARES = 3.0, 1.0, 1.0
 _LEAST_VARIANCE_SHARE = 3 / 8
 """Of gain², as in Anscombe's transform."""
 
@@ -68,6 +69,14 @@ class Noise:
     def scaled(self, factor: float) -> Noise:
         """For data that is ``factor`` times as large."""
         return replace(self, std=self.std * factor, gain=self.gain * factor)
+
+    def plus_brightness_noise(self, variance: float) -> Noise:
+        """With white noise added that is mostly the same in all channels, as a misfit is."""
+        rows = torch.tensor(self.spectrum)
+        shares = torch.tensor(_MISFIT_SHARES if len(rows) == 3 else (1.0,))
+        rows = rows * self.std**2 / mean_power(rows) + variance * shares[:, None]
+        total = mean_power(rows)
+        return Noise(math.sqrt(total), self.gain, (rows / total).tolist())
 
     def in_mean_of(self, channels: int) -> Noise:
         """The noise that is left when so many channels are averaged."""

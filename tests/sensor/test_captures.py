@@ -237,8 +237,8 @@ def test_released_arguments_of_the_same_names_keep_their_meaning():
     weak, strong = (l0.MDAL(SOFT, gamma=weight).solve(y) for weight in (0.003, 2.2))
     assert weak.gamma == strong.gamma == 1
     assert not torch.equal(weak.image, strong.image)
-    drawn = l0.MemoryGradient(SOFT, bounds=(0, 0.5))(y)
-    assert 0.5 < drawn.max() < l0.MemoryGradient(SOFT)(y).max()
+    drawn = l0.MemoryGradient(SOFT, bounds=(0, 0.3))(y)
+    assert 0.3 < drawn.max() < l0.MemoryGradient(SOFT)(y).max()
 
 
 @settings(max_examples=60)

@@ -21,11 +21,8 @@ def streak_of(light: Tensor, largest: int) -> Tensor | None:
     streaks = _streaks(light, largest)
     if len(streaks) < _LEAST_ALIKE:
         return None
-    side = 3 * max(map(len, streaks)) // 2 | 1
-    stack = torch.stack([F.pad(each, [(side - len(each)) // 2] * 4) for each in streaks])
-    spectra = torch.fft.rfft2(stack / stack.square().sum((1, 2), keepdim=True).sqrt())
-    overlaps = torch.fft.irfft2(spectra[:, None] * spectra.conj(), s=(side, side))
-    likeness, shifts = overlaps.flatten(2).max(2)
+    stack, likeness, shifts = overlaps(streaks)
+    side = stack.shape[-1]
     alike = likeness > _LEAST_LIKENESS
     # Specks resemble each other too, so larger streaks count for more.
     typical = int(((likeness * alike).sum(1) * (stack > 0).sum((1, 2)).sqrt()).argmax())
@@ -35,6 +32,16 @@ def streak_of(light: Tensor, largest: int) -> Tensor | None:
     aligned = [stack[i].roll(divmod(int(shifts[typical, i]), side), (0, 1)) for i in members]
     mean = torch.stack(aligned).quantile(0.5, 0)
     return centred(mean / mean.sum()) if mean.any() else None
+
+
+def overlaps(streaks: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    """The kernels in one stack, and each pair's normalised correlation with its best shift."""
+    side = 3 * max(map(len, streaks)) // 2 | 1
+    stack = torch.stack([F.pad(each, [(side - len(each)) // 2] * 4) for each in streaks])
+    spectra = torch.fft.rfft2(stack / stack.square().sum((1, 2), keepdim=True).sqrt())
+    products = torch.fft.irfft2(spectra[:, None] * spectra.conj(), s=(side, side))
+    likeness, shifts = products.flatten(2).max(2)
+    return stack, likeness, shifts
 
 
 def _streaks(light: Tensor, largest: int) -> list[Tensor]:
