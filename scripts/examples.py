@@ -58,6 +58,9 @@ def spectrum_example(studio: Studio) -> Example:
         data = studio.processed(clean) if studio.chance(0.5) else studio.developed(clean)
     else:  # Resampled after it was taken.
         data = clean + Blur.gaussian(studio.between(0.45, 1))(studio.white(clean, 0.5, 10) - clean)
+    # A crop moves the grids of the mosaic and of the JPEG's halved colours.
+    crop = ..., slice(studio.index(8), None), slice(studio.index(8), None)
+    data, clean = data[crop], clean[crop]
     eight_bit = eight_bit_white(data) is not None
     jpeg = quantisation_of(data) if eight_bit else None
     features, unit = spectrum.statistics(data, usable_for_noise(data), jpeg, eight_bit)

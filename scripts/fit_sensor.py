@@ -45,7 +45,6 @@ def fitted(
     jitter: float = 0,
 ) -> dict[str, Tensor]:
     """The last tenth of the examples is left out, to report on. ``jitter`` hinders overfitting."""
-    torch.manual_seed(0)
     inputs, outputs, used = x.shape[1], y.shape[1], len(x) * 9 // 10
     fixed = {"low": x.amin(0), "high": x.amax(0), "mean": x.mean(0), "spread": x.std(0) + 1e-3}
     learned = {"direct": torch.zeros(outputs, inputs)}
@@ -70,8 +69,22 @@ def fitted(
     return weights
 
 
+def averaged(members: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """One wider map that gives the mean of several, which errs less on few examples."""
+    parts = {name: [member[name] for member in members] for name in members[0]}
+    return members[0] | {
+        "first": torch.cat(parts["first"]),
+        "first_bias": torch.cat(parts["first_bias"]),
+        "second": torch.block_diag(*parts["second"]),
+        "second_bias": torch.cat(parts["second_bias"]),
+        "last": torch.cat(parts["last"], 1) / len(members),
+        "last_bias": torch.stack(parts["last_bias"]).mean(0),
+        "direct": torch.stack(parts["direct"]).mean(0),
+    }
+
+
 MAPS = {
-    # How an example is made, how many, the loss, the width and the steps.
+    # How an example is made, how many, the loss, the width, the steps and the jitter.
     "spectrum": (examples.spectrum_example, 36000, examples.spectrum_loss, 64, 14000, 0.05),
     "curve": (examples.curve_example, 6000, examples.curve_loss, 16, 500),
     "share": (examples.share_example, 8000, examples.share_loss, 32, 3000, 0.03),
@@ -86,4 +99,6 @@ if __name__ == "__main__":
     for key in arguments.maps:
         make, count, *settings = MAPS[key]
         rows = gathered(make, count, arguments.data, arguments.out / key)
-        safetensors.torch.save_file(fitted(*rows, *settings), FITTED / f"{key}.safetensors")
+        torch.manual_seed(0)
+        members = [fitted(*rows, *settings) for _ in range(4 if key in ("share", "gain") else 1)]
+        safetensors.torch.save_file(averaged(members), FITTED / f"{key}.safetensors")

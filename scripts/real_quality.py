@@ -67,7 +67,7 @@ def captures() -> Iterator[list[Any]]:
 def camera() -> Iterator[list[Any]]:
     """Each kind of blur takes every third picture."""
     for number, kind in enumerate(("gaussian", "defocus", "shake")):
-        studio, scores = Studio(DATA, 1000 + number), []
+        studio, scores, gaps = Studio(DATA, 1000 + number), [], []
         for scene in load_folder(DATA / "cbsd68")[number::3]:
             kernel = studio.kernel(kind)
             y, x = (
@@ -75,12 +75,14 @@ def camera() -> Iterator[list[Any]]:
                 inside(scene, MARGIN),
             )
             known, blind = restored(y, l0.Blur(kernel)), restored(y)
-            best = max(hand_set(y, x, kernel, gamma) for gamma in (1, "srgb")) if TUNES else 0
-            scores.append([*(aligned_psnr(u, x) for u in (y, known, blind)), best])
-        before, known, blind, best = map(mean, zip(*scores, strict=True))
+            scores.append([aligned_psnr(u, x) for u in (y, known, blind)])
+            if (len(scores) - 1) % TUNED_EVERY == 0:
+                best = max(hand_set(y, x, kernel, gamma) for gamma in (1, "srgb"))
+                gaps.append(best - scores[-1][1])
+        before, known, blind = map(mean, zip(*scores, strict=True))
         below = sum(score[2] < score[0] - 0.005 for score in scores)
         share = (blind - before) / (known - before)
-        yield [kind, before, known, best, blind, f"{share:.0%}", f"{below} of {len(scores)}"]
+        yield [kind, before, known, mean(gaps), blind, f"{share:.0%}", f"{below} of {len(scores)}"]
 
 
 def hand_set(y: Tensor, x: Tensor, kernel: Tensor, gamma: Any) -> float:
@@ -133,7 +135,10 @@ def sharp() -> Iterator[list[Any]]:
 GAINS = ["Case", "Input", "Result", "Least gain"]
 TABLES = {
     "captures": (captures, GAINS),
-    "camera": (camera, ["Blur", "Input", "Known", "Hand-set", "Blind", "Share", "Below input"]),
+    "camera": (
+        camera,
+        ["Blur", "Input", "Known", "Hand-set gains", "Blind", "Share", "Below input"],
+    ),
     "lights": (lights, GAINS),
     "wrong": (wrong_kernels, GAINS),
     "sharp": (sharp, GAINS),
@@ -143,11 +148,11 @@ if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--only", nargs="+", choices=list(TABLES), default=list(TABLES))
     options.add_argument("--unrolled", action="store_true", help="score the shipped network")
-    options.add_argument("--no-tuning", action="store_true", help="skip the hand-set column")
+    options.add_argument("--tune-every", type=int, default=5, help="hand-set every n-th picture")
     arguments = options.parse_args()
     if arguments.data is None:
         options.error("these figures are on published test sets: give --data")
-    DATA, TUNES = arguments.data, not arguments.no_tuning
+    DATA, TUNED_EVERY = arguments.data, arguments.tune_every
     SOLVER = l0.UnrolledEPIHT.pretrained if arguments.unrolled else l0.EPIHT
     for key in arguments.only:
         table(f"PSNR in dB: {key}", TABLES[key][1], TABLES[key][0]())

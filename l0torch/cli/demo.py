@@ -14,7 +14,7 @@ from l0torch.files.images import as_float, write_image
 from l0torch.operators.kernels import centred, tremor
 from l0torch.sensor.camera import Camera
 
-_KERNEL_SIDE, _MARGIN = 21, 9
+_KERNEL_SIDE, _MARGIN = 17, 9
 _CAMERA = Camera(iso=1.5, quality=92)
 
 

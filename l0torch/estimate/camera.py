@@ -11,7 +11,7 @@ from l0torch.estimate.gain import noise_with_gain
 from l0torch.estimate.jpeg import quantisation_of
 from l0torch.estimate.spectrum import noise_spectrum
 from l0torch.estimate.surround import is_drawing
-from l0torch.estimate.survey import sampled
+from l0torch.estimate.survey import aligned_length, sampled
 from l0torch.operators.identity import Identity
 from l0torch.sensor.noise import Noise, mean_power
 from l0torch.sensor.quantisation import BLOCK
@@ -47,6 +47,10 @@ class Reading:
             known = (~_mosaic(missing).any(0, keepdim=True)).float().cpu()
             usable = known if usable is None else usable * known
         planes = self.sample
+        if self.jpeg is not None:  # Its colour was halved; read it in step with that.
+            top, left = self.jpeg.origin
+            in_step = ..., slice(top % 2, None), slice(left % 2, None)
+            planes, usable = planes[in_step], None if usable is None else usable[in_step]
         if not self.is_colour:  # Channels that are no colours are read as one tall picture.
             usable = None if usable is None else usable.repeat(1, len(planes), 1)
             planes = planes.flatten(0, 1)[None]
@@ -132,7 +136,9 @@ class Reading:
 
 
 def _mosaic(picture: Tensor) -> Tensor:
-    return sampled(picture[None], Identity())[0][0]
+    """Of a large picture, with a size that makes its squares start on a JPEG's grid."""
+    height, width = (aligned_length(n, 2 * BLOCK) for n in picture.shape[1:])
+    return sampled(picture[None, :, :height, :width], Identity())[0][0]
 
 
 def _middle(picture: Tensor) -> Tensor:

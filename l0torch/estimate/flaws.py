@@ -11,6 +11,7 @@ from torch import Tensor
 from l0torch.door import working
 
 _LEAST_CLIPPED, _LEAST_CLIPPED_SHARE = 8, 2e-5
+_CRUSHED = 0.015
 _PIXELS_PER_STRIP = 1_000_000
 _MOST_HOT_SHARE = 0.02
 _NEIGHBOURS = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]
@@ -28,9 +29,10 @@ def eight_bit_white(picture: Tensor) -> float | None:
 
 
 def usable_for_noise(picture: Tensor) -> Tensor | None:
-    """``(1, H, W)``: 0 at the darkest and the brightest value, where clipping hides noise."""
+    """``(1, H, W)``: 0 in crushed shadows and at the brightest value, which hide noise."""
     low, high = picture.aminmax()
-    inside = ((picture - low) * (high - picture)).sign_().amin(0, keepdim=True)
+    low = low + _CRUSHED * (high - low)
+    inside = ((picture - low) * (high - picture)).gt_(0).amin(0, keepdim=True)
     return None if inside.mean() > 0.999 else inside
 
 
@@ -77,7 +79,7 @@ def hot_pixels(
     A sharp picture has such pixels of its own, so there they must stand out much further.
     """
     least = 3 * noise + 0.04 * contrast if is_blurred else 4 * noise + contrast
-    per_spread, height = 1.1 if is_blurred else 4.0, picture.shape[1]
+    height = picture.shape[1]
     rows, found, values = max(8, _PIXELS_PER_STRIP // picture.shape[2]), [], []
     for first in range(0, height, rows):
         top = max(first - 1, 0)
@@ -86,18 +88,29 @@ def hot_pixels(
         places = places[(places[:, 1] + top >= first) & (places[:, 1] + top < first + rows)]
         if missing is not None:
             places = places[~missing.expand(picture.shape)[:, top:][places.unbind(1)]]
-        around = _neighbours(strip, places).sort(1).values
-        own = strip[places.unbind(1)]
-        # Under a blur the second brightest neighbour is the measure, so that pairs are found too.
-        low, high = around[:, int(is_blurred)], around[:, -1 - is_blurred]
-        is_hot = torch.maximum(own - high, low - own) > least + per_spread * (high - low)
-        is_hot &= (own > high) | (low < strip.max())  # A gap among clipped pixels is real.
+        around, own = _neighbours(strip, places), strip[places.unbind(1)]
+        # The means of opposite neighbours agree on a slope, too.
+        guesses = ((around + around.flip(1)) / 2)[:, :4].sort(1).values
+        ranked = around.sort(1).values
+        if is_blurred:  # The extremes are left out, so that pairs of hot pixels are found too.
+            is_hot = _stands_out(own, ranked[:, 1], ranked[:, -2], least, 1.0)
+            is_extreme = _stands_out(own, ranked[:, 0], ranked[:, -1], least, 0)
+            on_slope = 2 * least + 0.4 * contrast
+            is_hot |= is_extreme & _stands_out(own, guesses[:, 1], guesses[:, 2], on_slope, 2.5)
+        else:
+            is_hot = _stands_out(own, ranked[:, 0], ranked[:, -1], least, 2.0)
+        # A neighbour's own value keeps an eight-bit picture on its levels.
+        nearest = (around - guesses[:, 1:3].mean(1, keepdim=True)).abs().argmin(1, keepdim=True)
         found.append(places[is_hot] + places.new_tensor([0, top, 0]))
-        values.append(around[is_hot, 4])
+        values.append(around.gather(1, nearest)[is_hot, 0])
     places = torch.cat(found)
     if not 0 < len(places) <= _MOST_HOT_SHARE * picture.numel():
         return None
     return Spots(places.unbind(1), torch.cat(values))
+
+
+def _stands_out(own: Tensor, low: Tensor, high: Tensor, least: float, per_spread: float) -> Tensor:
+    return torch.maximum(own - high, low - own) > least + per_spread * (high - low)
 
 
 def _peaks_along_rows(strip: Tensor, least: float) -> Tensor:

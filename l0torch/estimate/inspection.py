@@ -71,21 +71,24 @@ class _Inspection:
         if may_mend:
             self._find_hot_pixels(is_blurred=False)
         picture = self._read(may_guess)
-        if self.reading is not None and request.is_blind:
-            find_blur(found, picture, self.reading, request)
         # Under a blur fainter ones show, now that the noise is known.
-        kernel = found.operator.point_spread()
-        is_blurred = kernel is not None and float(kernel.max()) < _SHARP_KERNEL_PEAK
-        if may_mend and is_blurred and request.is_blind:
-            self._sieve(is_blurred)
-        elif may_mend and is_blurred and self._find_hot_pixels(is_blurred):
+        seen_if_sharp, may_be_blurred = found.hot, request.is_blind or self._is_blurred()
+        if may_mend and may_be_blurred and self._find_hot_pixels(is_blurred=True):
             picture = self._read(may_guess)
+        if self.reading is not None and request.is_blind:
+            find_blur(found, found.cleaned(self.picture), self.reading, request)
+            if found.share and not self._is_blurred():
+                found.hot = seen_if_sharp
         reading = self.reading
         if reading is not None and request.judges_kernel and not request.is_blind:
             check_kernel(found, picture, reading, request)
         if request.is_blind and found.blur is None:
             found.blur = in_words(found.kernel, "gaussian")
         self._settle_bounds(reading)
+
+    def _is_blurred(self) -> bool:
+        kernel = self.found.operator.point_spread()
+        return kernel is not None and float(kernel.max()) < _SHARP_KERNEL_PEAK
 
     def _read(self, may_guess: bool) -> Tensor:
         picture = self.found.cleaned(self.picture)
@@ -121,7 +124,8 @@ class _Inspection:
         has_swayed = False
         for _ in range(_SIEVINGS):
             count = self._sieve(is_blurred)
-            if not count or (is_blurred and count < _SWAYING_SHARE * self.picture.numel()):
+            least = _SWAYING_SHARE * self.picture.numel() if is_blurred else 1
+            if count < least:
                 break
             has_swayed = True
             self._survey_again()

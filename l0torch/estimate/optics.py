@@ -1,6 +1,5 @@
 """Settling a picture's blur: which kernel, behind which curve, and with how much caution."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -25,11 +24,11 @@ from l0torch.sensor.description import Given
 from l0torch.sensor.noise import Noise
 
 _SEARCHED_SIDE, CHECKED_SIDE, QUICKLY_CHECKED_SIDE = 1400, 640, 160
-_TRUSTED_IF_PLAIN, _TRUSTED, _UNCERTAIN_SHARE = 0.0, 1.5, 0.6
+_TRUSTED, _TRUSTED_IF_RISKY, _UNCERTAIN_SHARE = 0.0, 1.5, 0.6
 """In dB of forecast gain. Below it, only part of the change is applied."""
 _CLEAR_MISFIT = 0.5
 """In dB that more caution would gain, before a given kernel on ideal data is doubted."""
-_POOR_SHARE, _POOR_SHARE_IF_IDEAL, _LEAST_SHARE = 0.75, 0.68, 0.3
+_POOR_SHARE, _LEAST_SHARE = 0.76, 0.3
 _LEAST_MISFIT = 0.02
 """As a share of the contrast: no real kernel is exact."""
 
@@ -53,7 +52,7 @@ def check_kernel(found: Findings, picture: Tensor, reading: Reading, request: Re
         )
     verdict = judged(scene, Candidate(kernel, "given"))
     _adopt_curve(found, verdict, given)
-    is_misfit = verdict.share < (_POOR_SHARE_IF_IDEAL if is_ideal else _POOR_SHARE)
+    is_misfit = verdict.share < _POOR_SHARE
     is_doubted = not is_ideal or verdict.gain > verdict.gains[0] + _CLEAR_MISFIT
     if knows_noise or not (is_misfit or is_doubted):
         return
@@ -90,13 +89,15 @@ def find_blur(found: Findings, picture: Tensor, reading: Reading, request: Reque
     kernel, source = verdict.candidate.kernel, verdict.candidate.source
     found.operator, found.blur = Blur(kernel, check=False), in_words(kernel, source)
     names = {"gaussian": "Gaussian softness", "defocus": "defocus"}
-    found.notes.append(f"The blur is {names.get(source, 'camera shake')} ({found.blur}).")
+    found.notes.append(
+        f"The blur is {names.get(source, 'camera shake')} ({found.blur.removeprefix('shake ')})."
+    )
     _adopt_curve(found, verdict, given)
     is_exact = source == "gaussian" and found.sensor.is_ideal
     if not knows_noise and (not is_exact or verdict.gain > verdict.gains[0] + _CLEAR_MISFIT):
         _adopt_caution(found, verdict)
-    is_gentle = source == "gaussian" and (is_exact or choice.is_plain)
-    if not is_gentle and verdict.gain < (_TRUSTED_IF_PLAIN if choice.is_plain else _TRUSTED):
+    is_risky = verdict.candidate.kind == "shake" and not choice.is_plain
+    if source != "gaussian" and verdict.gain < (_TRUSTED_IF_RISKY if is_risky else _TRUSTED):
         found.share = _UNCERTAIN_SHARE
         found.notes.append(
             f"That estimate is uncertain, so only {found.share:.0%} of the change was made."
@@ -120,7 +121,7 @@ def _adopt_curve(found: Findings, verdict: Verdict, given: Given) -> None:
 
 def _adopt_caution(found: Findings, verdict: Verdict) -> None:
     """The kernel's misfit counts as noise."""
-    least = math.hypot(verdict.stated_noise, _LEAST_MISFIT * found.contrast / found.sensor.white)
+    least = _LEAST_MISFIT * found.contrast / found.sensor.white
     noise, wanted = found.sensor.noise, max(verdict.caution * verdict.assumed_noise, least)
     if wanted < 1.1 * verdict.stated_noise:
         return

@@ -97,6 +97,11 @@ def sampled(batch: Tensor, operator: LinearOperator) -> tuple[Tensor, LinearOper
     return (batch, operator) if part is None else (gather(batch, rows, columns), part)
 
 
+def aligned_length(length: int, grid: int) -> int:
+    """The most of ``length`` whose squares in ``sampled`` all start on multiples of ``grid``."""
+    return length if length <= _BANDS * _BAND else length - (length - _BAND) % ((_BANDS - 1) * grid)
+
+
 def _bands(length: int, device: torch.device) -> Tensor:
     if length <= _BANDS * _BAND:
         return torch.arange(length, device=device)

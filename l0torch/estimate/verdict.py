@@ -19,6 +19,8 @@ SOURCES = "given", "gaussian", "defocus", "shake", "streak"
 KINDS = "none", "gaussian", "defocus", "shake"
 CAUTIONS = 1.0, 3.0, 9.0
 """The multiples of the noise for which gains are predicted."""
+_CLEAR_GAIN = 0.3
+"""In dB. Less is within the forecast's error, and no reason to doubt the user."""
 _TEMPERING = 0.7
 """An exponent on the caution: forecasts are rough, and a large one is seldom right."""
 _FURTHEST_STEP = 1.3
@@ -42,6 +44,8 @@ class Scene:
 class Candidate:
     kernel: Tensor
     source: str
+    gamma: Gamma | None = None
+    """Set where the kernel holds only behind this curve."""
 
     @property
     def kind(self) -> str:
@@ -49,7 +53,7 @@ class Candidate:
 
     @property
     def is_impulse(self) -> bool:
-        return bool(self.kernel.max() > 0.99)
+        return bool(self.kernel.max() > 0.9)
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,8 @@ class Verdict:
     def caution(self) -> float:
         """The multiple of the noise that covers the kernel's misfit best."""
         first, middle, last = self.gains.tolist()
+        if self.candidate.source == "given" and max(middle, last) < first + _CLEAR_GAIN:
+            return 1.0
         steps = torch.linspace(-1, _FURTHEST_STEP, 47)
         parabola = steps * (last - first) + steps.square() * (first + last - 2 * middle)
         return CAUTIONS[1] ** (_TEMPERING * (1 + float(steps[parabola.argmax()])))
@@ -115,7 +121,7 @@ def curve_of(scene: Scene, trial: Trial) -> Gamma:
 
 def judged(scene: Scene, candidate: Candidate) -> Verdict:
     trial = trial_of(scene, candidate.kernel)
-    gamma = curve_of(scene, trial)
+    gamma = candidate.gamma or curve_of(scene, trial)
     features = gain_features(scene, trial, candidate.source, gamma)
     gains = predict("gain", features)
     share = float(predict("share", features).clamp(0, 1)) if candidate.source == "given" else 1

@@ -93,3 +93,10 @@ def test_the_simulated_camera_blurs_light_and_not_values():
 def test_mistakes_name_their_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+@pytest.mark.parametrize("corner", [1, 2, 9])
+def test_cropping_a_jpeg_does_not_change_its_noise(corner):
+    y = Camera(quality=85)(colour(300), l0.Blur.disk(3).kernel, torch.Generator().manual_seed(0))
+    whole, cropped = l0.estimate_noise(y), l0.estimate_noise(y[:, corner:, corner:])
+    assert cropped.item() == pytest.approx(whole.item(), rel=0.2)

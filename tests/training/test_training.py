@@ -144,10 +144,13 @@ def test_the_command_resumes_where_it_was_stopped(folder, tmp_path, monkeypatch,
     )
 
 
-def test_a_checkpoint_of_version_1_resumes(folder, tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_every_version_resumes(folder, tmp_path, version):
     (tmp_path / "model.run").mkdir()
     checkpoint = tmp_path / "model.run" / "checkpoint.safetensors"
-    shutil.copy(Path(__file__).parents[1] / "fixtures" / "checkpoint-v1.safetensors", checkpoint)
+    shutil.copy(
+        Path(__file__).parents[1] / "fixtures" / f"checkpoint-v{version}.safetensors", checkpoint
+    )
     flags = ["--steps", "4", "--checkpoint-every", "2", "--resume", *TINY]
     assert main(["train", str(folder), "-o", str(tmp_path / "model"), *flags]) == 0
     assert read_checkpoint(checkpoint)["optimizer_states"][0]["state"][0]["count"] == 4

@@ -47,9 +47,10 @@ def test_a_saved_network_opens_whole(operator, tmp_path, monkeypatch):
     ]
 
 
-def test_a_file_of_version_1_gives_what_it_gave():
-    example = safetensors.torch.load_file(FIXTURES / "model-v1-example.safetensors")
-    network = UnrolledEPIHT.load(FIXTURES / "model-v1.safetensors")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_every_version_gives_what_it_gave(version):
+    example = safetensors.torch.load_file(FIXTURES / f"model-v{version}-example.safetensors")
+    network = UnrolledEPIHT.load(FIXTURES / f"model-v{version}.safetensors")
     assert psnr(network(example["data"]), example["result"]) > 60
 
 

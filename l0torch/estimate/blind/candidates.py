@@ -43,7 +43,7 @@ def shake_candidates(
     largest = min(size or shake.LARGEST, min(grey.shape) // 2)
     streak = streak_of(light[richest(light[None], _WINDOW)], largest)
     if streak is not None:
-        yield Candidate(streak, "streak")
+        yield Candidate(streak, "streak", likely_gamma)
     if shake.looks_like_text(grey):
         yield Candidate(shake.shake_of(light, in_light, shake.TEXT, size), "shake")
     for style in (shake.STRICT, shake.GENEROUS):

@@ -23,6 +23,8 @@ KERNEL_SIDE = 33
 
 _WINDOW, _MOST_WINDOWS = 128, 6
 _SECTORS, _RINGS, _LOWEST, _HIGHEST = 8, 32, 0.02, 0.5
+_HIGHEST_FROM_A_CAMERA = 0.3
+"""Above it lie the artefacts of demosaicing and JPEG, which pass for detail."""
 
 # Fitted on training photographs.
 _SLOPE, _SLOPE_SPREAD = 2.3, 0.5
@@ -116,7 +118,9 @@ def _fit(grey: Tensor, noise: Tensor, model: Noise | None) -> Tensor:
     log_power, counts, terms = _binned(grey)
     variance = noise.square()[:, None]
     if model is not None:
-        variance = variance * model.density_at((-terms[:, 3]).exp())[0]
+        frequency = (-terms[:, 3]).exp()
+        variance = variance * model.density_at(frequency)[0]
+        counts = counts * (frequency < _HIGHEST_FROM_A_CAMERA)
     floor = (variance + 1e-9 * grey.var((1, 2))[:, None] + 1e-20).log()
     precision = counts / (1 + counts * _MISFIT**2)
     # The unknowns: Σ's three, the slope a, and log C in each direction.
