@@ -158,13 +158,8 @@ class Studio:
 
     def distorted(self, kernel: Tensor, amount: float) -> Tensor:
         """Turned by up to 14° and stretched by up to 30%, times ``amount``."""
-        turn, zoom = amount * self.between(-0.25, 0.25), math.exp(amount * self.between(-0.3, 0.2))
-        cos, sin = zoom * math.cos(turn), zoom * math.sin(turn)
-        padded = F.pad(kernel, [len(kernel) // 4 + 1] * 4)[None, None]
-        grid = F.affine_grid(
-            torch.tensor([[[cos, -sin, 0], [sin, cos, 0]]]), list(padded.shape), False
-        )
-        moved = F.grid_sample(padded, grid, "bicubic", align_corners=False)[0, 0]
+        turn, zoom = amount * self.between(-0.25, 0.25), math.exp(amount * self.between(-0.2, 0.3))
+        moved = kernels.warped(kernel, turn, zoom)
         moved = moved * (moved > 0.004 * moved.max())
         return kernels.centred(moved / moved.sum())
 

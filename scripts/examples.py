@@ -209,7 +209,7 @@ def share_example(studio: Studio) -> Example:
     """How much of a Wiener filter's change is best kept, when its kernel may be wrong."""
     kernel = studio.any_kernel()
     shot = Shot(studio, round(studio.scale(150, 290)), kernel)
-    given = studio.distorted(kernel, studio.between(0.5, 1.4)) if studio.chance(0.6) else kernel
+    given = studio.distorted(kernel, studio.between(0.6, 1.4)) if studio.chance(0.65) else kernel
     shot.narrow_for(given)
     trial = verdict.trial_of(shot.judged_scene, given)
     gamma = verdict.curve_of(shot.judged_scene, trial)
@@ -222,6 +222,7 @@ def share_example(studio: Studio) -> Example:
     change, wanted = wiener - 1, scene * true.conj() / weight - 1
     share = (weight * change * wanted.conj()).real.sum() / (weight * power(change)).sum()
     features = verdict.gain_features(shot.judged_scene, trial, "given", gamma)
+    features = verdict.share_features(features, trial, gamma)
     return features[None], share.nan_to_num(1).clamp(0, 1).view(1, 1)
 
 

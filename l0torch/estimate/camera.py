@@ -17,7 +17,7 @@ from l0torch.sensor.noise import Noise, mean_power
 from l0torch.sensor.quantisation import BLOCK
 
 _JPEG_WINDOW = 1024
-_PLAIN_NOISE, _LEAST_AGREEMENT, _NOISY_COLOUR = 0.012, 0.85, 0.25
+_PLAIN_NOISE, _LEAST_AGREEMENT, _NOISY_COLOUR, _ABOVE_ROUNDING = 0.012, 0.85, 0.25, 1.4
 _COARSE_STEP = 2.2
 """Against the noise's deviation."""
 _SURELY_WHITE = -3.5
@@ -102,6 +102,8 @@ class Reading:
     def is_plainly_noisy(self, level: float) -> bool:
         """Texture can pass for noise, but is seldom quite white, and has little colour."""
         if min(level, self.level) < _PLAIN_NOISE * self.white:
+            return False
+        if self.jpeg is not None and self.level < _ABOVE_ROUNDING * self.jpeg.deviation * self.white:
             return False
         if self.is_white:
             return self.odds < _SURELY_WHITE and self.level > _LEAST_AGREEMENT * level

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from l0torch.operators.borders import extend, fast_size
 from l0torch.operators.circulant import laplacian, power, transfer_function
+from l0torch.operators.kernels import warped
 from l0torch.sensor.curve import Gamma, to_light, to_values
 
 _EDGE = 6
@@ -16,6 +17,8 @@ _LEAST_NOISE = 0.012
 _SLOPE_EXCESS = 0.2
 _GAIN_EDGES = 1e-3, 6e-3, 0.04, 0.25
 _SMOOTHINGS = 1.0, 12.0
+_RIVALS = (0.0, 0.85), (0.14, 0.92), (-0.14, 0.92)
+"""Each one's turn and zoom."""
 
 
 class Trial:
@@ -30,6 +33,7 @@ class Trial:
         self.noise = max(noise, _LEAST_NOISE * self.contrast)
         self.stated_noise = noise
         self._features: dict[Gamma, Tensor] = {}
+        self._edges: dict[Gamma, _Edges] = {}
         self.blur, self.laplacian = transfer_function(kernel, self.canvas), laplacian(self.canvas)
         self.gains = power(self.blur)
         self.inside = tuple(
@@ -44,14 +48,22 @@ class Trial:
             self._features[gamma] = self._measured(gamma)
         return self._features[gamma]
 
+    def against_rivals(self, gamma: Gamma) -> Tensor:
+        """How much better a narrower kernel explains the picture, and two that are turned."""
+        self.features(gamma)
+        edges, rivals = self._edges[gamma], [warped(self.kernel, *each) for each in _RIVALS]
+        blurs = transfer_function(torch.stack(rivals), self.canvas)
+        changes = torch.cat([edges.explained_by(blur)[0] - edges.scores for blur in blurs])
+        return (100 * changes).asinh().nan_to_num(0, 0, 0)
+
     def _measured(self, gamma: Gamma) -> Tensor:
         light = to_light(self.canvas, gamma)
         spectrum = torch.fft.rfft2(light)
-        slope = float(light[self.inside].std()) / self.contrast + 1e-6
-        scene, likelihood = self._likelihood(light, self.noise * slope)
-        smoothing = (self.noise * slope) ** 2 / scene * self.laplacian
+        noise = self.noise * (float(light[self.inside].std()) / self.contrast + 1e-6)
+        edges = self._edges[gamma] = _Edges(self, light, noise)
+        smoothing = noise**2 / edges.scene * self.laplacian
         trials = [self._restoration(spectrum, factor * smoothing, gamma) for factor in _SMOOTHINGS]
-        return torch.cat([likelihood, *trials]).nan_to_num(0, 0, 0)
+        return torch.cat([edges.features(self.gains), *trials]).nan_to_num(0, 0, 0)
 
     def setting(self) -> Tensor:
         """Features of the kernel's shape and of the picture alone."""
@@ -65,37 +77,6 @@ class Trial:
         level = self.detail.mean() + 1e-12
         picture = self.noise / level.sqrt(), level / self.contrast**2, self.detail.median() / level
         return torch.cat([spread, torch.stack([*shape, *picture]) + 1e-4]).log()
-
-    def _likelihood(self, light: Tensor, noise: float) -> tuple[Tensor, Tensor]:
-        """The power of the scene's gradients, and how likely the data is against no blur at all.
-
-        A right kernel explains the spectrum (Whittle), and whitening by it leaves sparse edges.
-        """
-        picture = light[: self.grey.shape[0], : self.grey.shape[1]]
-        edges = torch.stack([picture.diff(dim=0)[:, :-1], picture.diff(dim=1)[:-1]])
-        rows, columns = (_taper(n) for n in edges.shape[1:])
-        spectra = torch.fft.rfft2(edges * rows[:, None] * columns, s=self.canvas.shape)
-        observed = power(spectra).sum(0) / picture.numel() + 1e-20
-        tilt = (-_SLOPE_EXCESS * (self.laplacian + 1e-3).log()).exp()
-        floor = noise**2 * (self.laplacian + 1e-3)
-        scene, expected = _explained(observed, (self.gains + 1e-3) * tilt, floor)
-        unblurred = _explained(observed, tilt, floor)[1]
-        phase = self.blur.conj() * (self.gains + 1e-6).rsqrt()
-        scores = []
-        for variance, turned in ((expected, spectra * phase), (unblurred, spectra)):
-            whitened = torch.fft.irfft2(turned * variance.rsqrt(), s=self.canvas.shape)
-            energy = whitened[(slice(None), *self.inside)].square().sum(0)
-            fit = variance.log().mean() + (observed / variance).mean().log()
-            scores.append(torch.stack([fit, (energy / energy.mean() + 0.1).log().mean()]))
-        groups = torch.bucketize(self.gains[::2].contiguous(), torch.tensor(_GAIN_EDGES)).flatten()
-        # Weighted to where the scene, if it were not for the blur, would stand above the noise.
-        weights = (scene * tilt / (scene * tilt + 100 * floor))[::2].flatten()
-        excess, total = (
-            torch.bincount(groups, each, len(_GAIN_EDGES) + 1) + 3
-            for each in (weights * (observed / expected)[::2].flatten().clamp(max=50), weights)
-        )
-        ratios = torch.cat([excess / total, total / total.sum(), scene[None] / noise**2])
-        return scene, torch.cat([scores[1] - scores[0], scores[0][1:], ratios.log()])
 
     def _restoration(self, spectrum: Tensor, smoothing: Tensor, gamma: Gamma) -> Tensor:
         """How a Wiener filter changes the edges, and what it leaves unexplained."""
@@ -121,6 +102,47 @@ class Trial:
             beyond + 1e-6,
         ]
         return torch.stack(ratios).log()
+
+
+class _Edges:
+    """A right kernel explains their spectrum (Whittle), and whitening by it leaves them sparse."""
+
+    def __init__(self, trial: Trial, light: Tensor, noise: float) -> None:
+        picture = light[: trial.grey.shape[0], : trial.grey.shape[1]]
+        edges = torch.stack([picture.diff(dim=0)[:, :-1], picture.diff(dim=1)[:-1]])
+        rows, columns = (_taper(n) for n in edges.shape[1:])
+        self.size, self.inside, self.noise = light.shape, trial.inside, noise
+        self.spectra = torch.fft.rfft2(edges * rows[:, None] * columns, s=self.size)
+        self.observed = power(self.spectra).sum(0) / picture.numel() + 1e-20
+        self.tilt = (-_SLOPE_EXCESS * (trial.laplacian + 1e-3).log()).exp()
+        self.floor = noise**2 * (trial.laplacian + 1e-3)
+        self.scores, self.scene, self.expected = self.explained_by(trial.blur)
+
+    def explained_by(self, blur: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """The two scores, lower if better; the power of the scene's gradients; their spectrum."""
+        shape, turned = self.tilt, self.spectra
+        if blur is not None:
+            gains = power(blur)
+            shape, turned = (gains + 1e-3) * shape, turned * (blur.conj() * (gains + 1e-6).rsqrt())
+        scene, expected = _explained(self.observed, shape, self.floor)
+        whitened = torch.fft.irfft2(turned * expected.rsqrt(), s=self.size)
+        energy = whitened[(slice(None), *self.inside)].square().sum(0)
+        fit = expected.log().mean() + (self.observed / expected).mean().log()
+        return torch.stack([fit, (energy / energy.mean() + 0.1).log().mean()]), scene, expected
+
+    def features(self, gains: Tensor) -> Tensor:
+        """How likely the data is against no blur at all, and where its spectrum misfits."""
+        groups = torch.bucketize(gains[::2].contiguous(), torch.tensor(_GAIN_EDGES)).flatten()
+        # Weighted to where the scene, if it were not for the blur, would stand above the noise.
+        sharp = self.scene * self.tilt
+        weights = (sharp / (sharp + 100 * self.floor))[::2].flatten()
+        surplus = (self.observed / self.expected)[::2].flatten().clamp(max=50)
+        excess, total = (
+            torch.bincount(groups, each, len(_GAIN_EDGES) + 1) + 3
+            for each in (weights * surplus, weights)
+        )
+        ratios = torch.cat([excess / total, total / total.sum(), self.scene[None] / self.noise**2])
+        return torch.cat([self.explained_by(None)[0] - self.scores, self.scores[1:], ratios.log()])
 
 
 def _explained(observed: Tensor, shape: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:

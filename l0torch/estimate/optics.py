@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from l0torch.estimate.blind.choice import chosen
 from l0torch.estimate.camera import Reading
 from l0torch.estimate.findings import Findings, Request, in_words
 from l0torch.estimate.parts import richest, without_lights
@@ -29,6 +28,8 @@ _TRUSTED, _TRUSTED_IF_RISKY, _UNCERTAIN_SHARE = 0.0, 1.5, 0.6
 _CLEAR_MISFIT = 0.5
 """In dB that more caution would gain, before a given kernel on ideal data is doubted."""
 _POOR_SHARE, _LEAST_SHARE = 0.76, 0.3
+_SHARE_OF_CAMERA_NOISE = 0.35
+"""Nobody asked for denoising, and texture can pass for such noise."""
 _LEAST_MISFIT = 0.02
 """As a share of the contrast: no real kernel is exact."""
 
@@ -79,6 +80,8 @@ def likely_gamma(scene: Scene, reading: Reading) -> Gamma:
 
 
 def find_blur(found: Findings, picture: Tensor, reading: Reading, request: Request) -> None:
+    from l0torch.estimate.blind.choice import chosen  # It brings SciPy, which is slow to import.
+
     given, knows_noise, size = request.given, request.knows_noise, request.size
     scene = scene_of(picture, reading, found.sensor.noise, given, _SEARCHED_SIDE)
     choice = chosen(scene, given.blur, size, likely_gamma(scene, reading))
@@ -108,8 +111,11 @@ def _leave_unblurred(found: Findings, reading: Reading, knows_noise: bool) -> No
     found.operator, found.blur = Blur(torch.ones(1, 1), check=False), "none"
     found.solves_with, found.sensor = Identity(), replace(found.sensor, gamma=1, clip=None)
     is_noisy = knows_noise or reading.is_plainly_noisy(found.noise)
-    found.share, found.hot = float(is_noisy), found.hot if is_noisy else None
-    outcome = "only noise was removed" if is_noisy else "the picture is unchanged"
+    is_sure = knows_noise or reading.is_white
+    found.share = is_noisy * (1.0 if is_sure else _SHARE_OF_CAMERA_NOISE)
+    found.hot = found.hot if is_noisy else None
+    removed = "only noise was removed" if is_sure else "only some noise was removed"
+    outcome = removed if is_noisy else "the picture is unchanged"
     found.notes.append(f"No blur was found that can safely be undone, so {outcome}.")
 
 

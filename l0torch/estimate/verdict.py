@@ -101,6 +101,10 @@ def gain_features(scene: Scene, trial: Trial, source: str, gamma: Gamma) -> Tens
     return torch.cat([trial.features(gamma), trial.setting(), scene.traits, flags, is_curved])
 
 
+def share_features(of_gain: Tensor, trial: Trial, gamma: Gamma) -> Tensor:
+    return torch.cat([of_gain, trial.against_rivals(gamma)])
+
+
 def kind_features(scene: Scene, smooth: Sequence[Candidate]) -> Tensor:
     trials = [trial_of(scene, candidate.kernel) for candidate in smooth]
     gaussian, disk = (torch.cat([trial.features(1), trial.setting()]) for trial in trials)
@@ -124,5 +128,7 @@ def judged(scene: Scene, candidate: Candidate) -> Verdict:
     gamma = candidate.gamma or curve_of(scene, trial)
     features = gain_features(scene, trial, candidate.source, gamma)
     gains = predict("gain", features)
-    share = float(predict("share", features).clamp(0, 1)) if candidate.source == "given" else 1
+    share = 1.0
+    if candidate.source == "given":
+        share = float(predict("share", share_features(features, trial, gamma)).clamp(0, 1))
     return Verdict(candidate, gamma, gains, share, trial.stated_noise, trial.noise)

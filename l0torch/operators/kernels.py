@@ -108,6 +108,18 @@ def centred(kernel: Tensor) -> Tensor:
     return F.pad(kernel, [reach] * 4)[row : row + 2 * reach + 1, column : column + 2 * reach + 1]
 
 
+def warped(kernel: Tensor, turn: float, zoom: float) -> Tensor:
+    """Turned by ``turn`` radians and made ``zoom`` times as wide, in a square with room for it."""
+    side = 3 * max(kernel.shape) // 2 + 2 | 1
+    top, left = (side // 2 - n // 2 for n in kernel.shape)
+    square = F.pad(kernel, (left, side - left - kernel.shape[1], top, side - top - len(kernel)))
+    cos, sin = math.cos(turn) / zoom, math.sin(turn) / zoom
+    rotation = kernel.new_tensor([[[cos, -sin, 0], [sin, cos, 0]]])
+    grid = F.affine_grid(rotation, [1, 1, side, side], align_corners=False)
+    moved = F.grid_sample(square[None, None], grid, "bicubic", align_corners=False)[0, 0]
+    return moved / moved.sum()
+
+
 def _exposed(path: Tensor, dwell: Tensor, size: int, softness: float) -> Tensor:
     """A path scaled to fit a square, and seen through a slightly soft lens."""
     path = path - (path.amax(0) + path.amin(0)) / 2

@@ -40,7 +40,8 @@ def test_flags_have_white_at_one(run, shaken):
     flags = "--gamma 2.2 --clip 0.8 --bounds 0.1:0.7 --noise 2/255 --gain 0.0004 --no-mend"
     record = json.loads(run(f"deblur shaken.jpg -o out.png --kernel motion:11,30 {flags} --json"))
     noise = l0.Noise(2 / 255, 0.0004)
-    expected = l0.EPIHT(SHAKE, gamma=2.2, clip=0.8, bounds=(0.1, 0.7), noise=noise)(shaken)
+    sensor = {"gamma": 2.2, "clip": 0.8, "bounds": (0.1, 0.7), "mend": False}
+    expected = l0.EPIHT(SHAKE, noise=noise, **sensor)(shaken)
     assert psnr(l0.read_image("out.png"), expected) > 50
     assert [record[name] for name in ("gamma", "clip", "gain")] == pytest.approx([2.2, 0.8, 0.0004])
 

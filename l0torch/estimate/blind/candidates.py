@@ -39,15 +39,18 @@ def shake_candidates(
     share = scene.noise.density_at(grey.new_tensor(_MIDDLE_FREQUENCY))[0].sqrt()
     level = scene.noise.deviation_at(float(grey.mean())) * float(share)
     in_light = level * float(light.std() / grey.std())
-    yield Candidate(shake.shake_of(light, in_light, shake.BALANCED, size), "shake")
+    first = shake.shake_of(light, in_light, shake.BALANCED, size)
+    yield Candidate(first, "shake")
     largest = min(size or shake.LARGEST, min(grey.shape) // 2)
     streak = streak_of(light[richest(light[None], _WINDOW)], largest)
     if streak is not None:
         yield Candidate(streak, "streak", likely_gamma)
     if shake.looks_like_text(grey):
         yield Candidate(shake.shake_of(light, in_light, shake.TEXT, size), "shake")
-    for style in (shake.STRICT, shake.GENEROUS):
+    for style in (shake.GENEROUS, shake.STRICT):
         yield Candidate(shake.shake_of(grey, level, style, size), "shake")
+    # A path and its mirror image leave the same power spectrum, and a search may take the wrong one.
+    yield Candidate(shake.shake_of(light, in_light, shake.BALANCED, size, first.flip(0, 1)), "shake")
 
 
 def _at_most(kernel: Tensor, size: int | None) -> Tensor:

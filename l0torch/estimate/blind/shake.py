@@ -13,13 +13,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from l0torch.estimate.blind.cartoon import Cartoonist
-from l0torch.estimate.blind.trajectory import Pruning, enlarged, refitted, reframed
+from l0torch.estimate.blind.trajectory import Pruning, enlarged, reduced, refitted, reframed
 from l0torch.estimate.parts import richest
 from l0torch.operators.kernels import centred
 
 LARGEST = 101
 _SCALE_STEP = math.sqrt(2)
-_FIRST_KERNEL, _SMALLEST_PICTURE = 5, 24
+_FIRST_KERNEL, _STARTING_KERNEL, _SMALLEST_PICTURE = 5, 9, 24
 _WINDOW, _WINDOW_PER_KERNEL = 400, 5
 _ROUNDS = 6
 _HIGHEST_LAM, _LAST_LAM, _LAM_PER_SCALE = 5e-3, 6e-4, 1.7
@@ -43,15 +43,21 @@ GENEROUS = Style(Pruning(1.17, 0.05, 0.2, 0.5, 0.02, 0.05), caps_lights=True)
 TEXT = Style(Pruning(1.1, 0.05, 0, 0, 0.02, 0.05), edge=0.2, is_text=True)
 
 
-def shake_of(grey: Tensor, noise: float, style: Style, size: int | None) -> Tensor:
-    """The kernel, at most ``size`` across, of a picture ``(H, W)``."""
+def shake_of(
+    grey: Tensor, noise: float, style: Style, size: int | None, start: Tensor | None = None
+) -> Tensor:
+    """The kernel, at most ``size`` across, of a picture ``(H, W)``; from nothing or a ``start``."""
     largest = min(size or LARGEST, min(grey.shape) // (2 if size else 3)) - 1 | 1
     wanted = math.ceil(math.log(largest / _FIRST_KERNEL, _SCALE_STEP))
     possible = math.floor(math.log(min(grey.shape) / _SMALLEST_PICTURE, _SCALE_STEP))
     if style.caps_lights:
         grey = grey.clamp(max=_quantile(grey, 0.9) * 1.5 - grey.min() / 2)
     kernel, contrast = np.ones((1, 1), np.float32), float(grey.std())
-    for depth in range(max(0, min(wanted, possible)), -1, -1):
+    deepest = max(0, min(wanted, possible))
+    if start is not None:
+        deepest = min(deepest, max(0, round(math.log(len(start) / _STARTING_KERNEL, _SCALE_STEP))))
+        kernel = reduced(start.numpy(), _SCALE_STEP ** (deepest + 1))
+    for depth in range(deepest, -1, -1):
         scale = _SCALE_STEP**-depth
         limit = max(min(_FIRST_KERNEL, largest), math.ceil(largest * scale) | 1)
         kernel = reframed(enlarged(kernel, _SCALE_STEP), limit)
@@ -78,8 +84,8 @@ def looks_like_text(grey: Tensor) -> bool:
 def _window(grey: Tensor, scale: float, side: int) -> Tensor:
     """So coarse scales see more of a large picture than fine ones, and all cost the same."""
     size = [round(n * scale) for n in grey.shape]
-    reduced = F.interpolate(grey[None, None], size, mode="bilinear", antialias=True)[0]
-    return reduced[0][richest(reduced, side)]
+    small = F.interpolate(grey[None, None], size, mode="bilinear", antialias=True)[0]
+    return small[0][richest(small, side)]
 
 
 def _quantile(values: Tensor, share: float) -> float:

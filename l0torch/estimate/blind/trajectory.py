@@ -68,10 +68,18 @@ def reframed(kernel: Kernel, largest: int) -> Kernel:
 
 
 def enlarged(kernel: Kernel, factor: float) -> Kernel:
-    reach, grown = len(kernel) // 2, math.ceil(len(kernel) // 2 * factor)
-    distance = np.arange(-grown, grown + 1)[:, None] / factor - np.arange(-reach, reach + 1)
-    weights = (1 - abs(distance)).clip(min=0)
+    weights = _interpolation(math.ceil(len(kernel) // 2 * factor), len(kernel) // 2, factor)
     return _normalised(weights @ kernel @ weights.T)
+
+
+def reduced(kernel: Kernel, factor: float) -> Kernel:
+    weights = _interpolation(len(kernel) // 2, math.ceil(len(kernel) // 2 / factor), factor)
+    return _normalised(weights.T @ kernel @ weights)
+
+
+def _interpolation(fine_reach: int, reach: int, factor: float) -> Kernel:
+    fine, coarse = np.arange(-fine_reach, fine_reach + 1), np.arange(-reach, reach + 1)
+    return (1 - abs(fine[:, None] / factor - coarse)).clip(min=0)
 
 
 def _around_origin(periodic: Kernel, side: int) -> Kernel:
