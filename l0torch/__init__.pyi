@@ -10,6 +10,7 @@ from .frames.undecimated import Framelet as Framelet
 from .frames.wavelet import Wavelet as Wavelet
 from .operators.base import LinearOperator as LinearOperator
 from .operators.blur import Blur as Blur
+from .operators.blur3d import Blur3D as Blur3D
 from .operators.dictionary import ConvDictionary as ConvDictionary
 from .operators.downsample import Downsample as Downsample
 from .operators.fourier import MaskedFourier as MaskedFourier

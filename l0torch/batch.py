@@ -14,9 +14,13 @@ def per_image(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 1)).to(real_dtype(like.dtype))
 
 
-def of_image(values: Tensor, index: int) -> Tensor:
-    """One image's share of a kernel or mask, which has a batch axis only if it has four."""
-    return values[index : index + 1] if values.ndim == 4 and len(values) > 1 else values
+def of_image(values: Tensor, index: int, axes: int = 2) -> Tensor:
+    """One image's share of a kernel or mask, whose batch axis comes before its channels."""
+    return values[index : index + 1] if values.ndim == axes + 2 and len(values) > 1 else values
+
+
+def last_axes(count: int) -> tuple[int, ...]:
+    return tuple(range(-count, 0))
 
 
 def constant(values: Any, like: Tensor) -> Tensor:

@@ -16,6 +16,16 @@ from l0torch.operators.foreign import as_operator
 
 Array = TypeVar("Array", Tensor, np.ndarray[Any, Any])
 
+_MOST_CHANNELS = 4
+_SHAPES = {  # For each number of axes: those of a tensor, and of a NumPy array.
+    1: ("(n,) or (B, n)",) * 2,
+    3: (
+        "(H, W), (C, H, W) or (B, C, H, W)",
+        "(H, W) or (H, W, C)",
+    ),
+    4: ("(D, H, W), (C, D, H, W) or (B, C, D, H, W)", "(D, H, W) or (D, H, W, C)"),
+}
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -37,13 +47,16 @@ class Layout:
         batch = as_tensor(y)
         if batch.numel() == 0:
             raise ValueError(f"The data is empty: its shape is {tuple(batch.shape)}.")
-        if not min(axes, 2) <= batch.ndim <= axes + 1:
-            images = "(H, W) or (H, W, C)" if numpy else "(H, W), (C, H, W) or (B, C, H, W)"
-            expected = "(n,) or (B, n)" if axes == 1 else images
-            raise ValueError(f"The data must have shape {expected}, not {tuple(batch.shape)}.")
-        channels_last = numpy and axes == 3 and batch.ndim > 2
+        if not max(axes - 1, 1) <= batch.ndim <= axes + 1:
+            remedy = "; a volume needs Blur3D or Identity(volume=True)" * (batch.ndim > axes + 1 == 4)
+            raise ValueError(
+                f"The data must have shape {_SHAPES[axes][numpy]}, not {tuple(batch.shape)}{remedy}."
+            )
+        channels_last = numpy and axes > 1 and batch.ndim >= axes
+        if axes == 4:  # Microscopists keep channels first as often as last.
+            channels_last &= batch.shape[-1] <= _MOST_CHANNELS
         layout = cls(numpy, channels_last, axes + 1 - batch.ndim, batch.dtype)
-        batch = batch.movedim(-1, -3) if channels_last else batch
+        batch = batch.movedim(-1, -axes) if channels_last else batch
         batch = batch[(None,) * layout.missing_axes]
         if numpy and isinstance(y, np.ma.MaskedArray):
             hidden = cls.of(np.ma.getmaskarray(y), axes)[1] if np.ma.is_masked(y) else None
@@ -80,13 +93,10 @@ class Layout:
 
     def arrange(self, batch: Tensor) -> Any:
         """A batch in the caller's container and order of axes."""
+        batch = batch.movedim(1, -1) if self.channels_last else batch
         for _ in range(self.missing_axes):
             batch = batch.squeeze(0)
-        if not self.numpy:
-            return batch.contiguous()
-        return (
-            (batch.movedim(-3, -1) if self.channels_last else batch).detach().contiguous().numpy()
-        )
+        return batch.detach().contiguous().numpy() if self.numpy else batch.contiguous()
 
 
 def admit(y: Array, candidate: Any) -> tuple[Layout, Tensor, LinearOperator | None]:
@@ -99,6 +109,8 @@ def admit(y: Array, candidate: Any) -> tuple[Layout, Tensor, LinearOperator | No
         layout, batch = Layout(False, False, 0, y.dtype), y
     else:
         layout, batch = Layout.of(y, _axes(operator))
+    if layout.channels_last and batch.ndim == 4:
+        _warn_of_a_stack(batch)
     needs_complex = False if operator is None else operator.complex_data
     if needs_complex not in (None, batch.is_complex()):
         needed = "complex k-space" if needs_complex else "real"
@@ -124,7 +136,19 @@ def admit_init(init: Array, operator: LinearOperator | None) -> Tensor:
 
 
 def _axes(operator: LinearOperator | None) -> int:
-    return 3 if operator is None else operator.signal_axes or 3
+    return 3 if operator is None else operator.signal_axes or operator.axes + 1
+
+
+def _warn_of_a_stack(batch: Tensor) -> None:
+    """Many channels are fine, as in a spectrum, if they are fewer than the rows."""
+    channels, height, width = batch.shape[1:]
+    if channels > _MOST_CHANNELS and 2 * channels >= min(height, width):
+        warnings.warn(
+            f"This NumPy array is read as one {height}×{width} image with {channels} channels. If "
+            "it is a (Z, Y, X) stack, use Blur3D or Identity(volume=True), or give "
+            "stack[..., None] to restore each plane alone.",
+            stacklevel=5,
+        )
 
 
 def _require_array(y: object) -> None:

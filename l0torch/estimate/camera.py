@@ -7,7 +7,6 @@ from torch import Tensor
 
 from l0torch.door import working
 from l0torch.estimate.flaws import clip_level, eight_bit_white, usable_for_noise
-from l0torch.estimate.gain import noise_with_gain
 from l0torch.estimate.jpeg import quantisation_of
 from l0torch.estimate.spectrum import noise_spectrum
 from l0torch.estimate.surround import is_drawing
@@ -74,10 +73,7 @@ class Reading:
 
     def noise(self, if_white: float) -> Noise:
         """``if_white`` is the estimate that is exact for white noise."""
-        if not self.is_white:
-            return self.coloured_noise()
-        with_gain = noise_with_gain(self.sample)
-        return Noise(if_white) if with_gain is None else with_gain.scaled(self.white)
+        return Noise(if_white) if self.is_white else self.coloured_noise()
 
     def coloured_noise(self) -> Noise:
         return self._with_powers(self.powers)
@@ -132,8 +128,6 @@ class Reading:
             notes.append(f"It was a JPEG, with steps of about {self.jpeg.coarseness:.0f}/255.")
         if noise.spectrum is not None:
             notes.append("The noise is not white, so each band and channel has its own level.")
-        if noise.gain:
-            notes.append("The noise grows with the signal, as that of counted photons does.")
         return notes
 
 

@@ -72,7 +72,12 @@ class Spots:
 
 @torch.no_grad()
 def hot_pixels(
-    picture: Tensor, noise: float, contrast: float, is_blurred: bool, missing: Tensor | None
+    picture: Tensor,
+    noise: float,
+    contrast: float,
+    is_blurred: bool,
+    missing: Tensor | None,
+    per_spread: float = 2.0,
 ) -> Spots | None:
     """Pixels far above or below all of their neighbours, which no lens could have made.
 
@@ -98,7 +103,7 @@ def hot_pixels(
             on_slope = 2 * least + 0.4 * contrast
             is_hot |= is_extreme & _stands_out(own, guesses[:, 1], guesses[:, 2], on_slope, 2.5)
         else:
-            is_hot = _stands_out(own, ranked[:, 0], ranked[:, -1], least, 2.0)
+            is_hot = _stands_out(own, ranked[:, 0], ranked[:, -1], least, per_spread)
         # A neighbour's own value keeps an eight-bit picture on its levels.
         nearest = (around - guesses[:, 1:3].mean(1, keepdim=True)).abs().argmin(1, keepdim=True)
         found.append(places[is_hot] + places.new_tensor([0, top, 0]))

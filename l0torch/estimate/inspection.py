@@ -9,6 +9,7 @@ from torch import Tensor
 from l0torch.batch import can_read
 from l0torch.door import working
 from l0torch.estimate.camera import Reading
+from l0torch.estimate.counted import describe_counts
 from l0torch.estimate.findings import Findings, Request, in_words
 from l0torch.estimate.flaws import hot_pixels
 from l0torch.estimate.optics import check_kernel, find_blur
@@ -63,11 +64,17 @@ class _Inspection:
     def run(self) -> None:
         found, request, given = self.found, self.request, self.given
         may_guess = found.operator.gives_pictures and min(self.picture.shape[1:]) >= LEAST_SIDE
-        may_mend = may_guess and given.mend
+        is_volume = found.operator.axes == 3
+        may_mend = may_guess and given.mend and not is_volume
         if may_mend:
             self._trim()
         if found.inside or found.is_grey or found.missing is not None:
             self._survey_again()
+        may_count = is_volume or (may_guess and request.leaves_a_guess)
+        if may_count and describe_counts(self.picture, found, request):
+            if request.is_blind:
+                self._find_blur_of_counts()
+            return
         if may_mend:
             self._find_hot_pixels(is_blurred=False)
         picture = self._read(may_guess)
@@ -85,6 +92,11 @@ class _Inspection:
         if request.is_blind and found.blur is None:
             found.blur = in_words(found.kernel, "gaussian")
         self._settle_bounds(reading)
+
+    def _find_blur_of_counts(self) -> None:
+        found, picture = self.found, self.found.cleaned(self.picture)
+        request = replace(self.request, given=replace(self.given, gamma=1))
+        find_blur(found, picture, Reading(picture, found.missing, request.colour), request)
 
     def _is_blurred(self) -> bool:
         kernel = self.found.operator.point_spread()
@@ -148,7 +160,7 @@ class _Inspection:
         found, batch = self.found, self.found.cleaned(self.picture)[None]
         again = survey(batch, Identity() if self.request.is_blind else found.operator)
         found.contrast = float(again.contrast)
-        if found.missing is not None and found.missing.float().mean() > 0.005:
+        if found.missing is not None and batch.ndim == 4 and found.missing.float().mean() > 0.005:
             again = survey(batch, Mask(~found.missing, check=False), None, 1)
         if not self.request.knows_noise:
             found.sensor = Sensor(Noise(float(again.noise)))

@@ -20,7 +20,7 @@ def noise_level(y: Tensor, operator: LinearOperator) -> Tensor:
     samples = operator.noise_samples(y)
     if samples is not None:
         return _robust_deviation(samples)
-    return _in_flat_patches(y) if operator.gives_pictures else _of_unknown_data(y)
+    return _in_flat_patches(y.flatten(1, -3)) if operator.gives_pictures else _of_unknown_data(y)
 
 
 def _of_unknown_data(y: Tensor) -> Tensor:

@@ -109,9 +109,9 @@ def find_blur(found: Findings, picture: Tensor, reading: Reading, request: Reque
 
 def _leave_unblurred(found: Findings, reading: Reading, knows_noise: bool) -> None:
     found.operator, found.blur = Blur(torch.ones(1, 1), check=False), "none"
-    found.solves_with, found.sensor = Identity(), replace(found.sensor, gamma=1, clip=None)
-    is_noisy = knows_noise or reading.is_plainly_noisy(found.noise)
-    is_sure = knows_noise or reading.is_white
+    found.solves_with, found.sensor = Identity(), replace(found.sensor, gamma=1, clip=None, dark=None)
+    is_noisy = knows_noise or bool(found.sensor.noise.gain) or reading.is_plainly_noisy(found.noise)
+    is_sure = knows_noise or found.sensor.noise.spectrum is None
     found.share = is_noisy * (1.0 if is_sure else _SHARE_OF_CAMERA_NOISE)
     found.hot = found.hot if is_noisy else None
     removed = "only noise was removed" if is_sure else "only some noise was removed"
@@ -136,7 +136,7 @@ def _adopt_caution(found: Findings, verdict: Verdict) -> None:
         noise = noise.plus_brightness_noise(added)
     elif verdict.stated_noise:
         factor = wanted / verdict.stated_noise
-        noise = Noise(noise.std * factor, noise.gain * factor**2)
+        noise = replace(noise, std=noise.std * factor, gain=noise.gain * factor**2)
     else:
         noise = Noise(wanted * found.sensor.white)
     found.sensor = replace(found.sensor, noise=noise)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from l0torch.batch import can_read
+from l0torch.batch import can_read, last_axes
 from l0torch.door import normalised
 from l0torch.estimate.blind.softness import gaussian_blur_of
 from l0torch.estimate.noise import noise_level
@@ -20,6 +21,7 @@ PerImage = float | Tensor | Any
 """A number, or a sequence, array or tensor with one number for each image."""
 
 _BANDS, _BAND = 6, 128
+_MOST_VOXELS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def survey(
         contrast = scale
     else:
         guess = seen_by.first_guess(sample)
-        deviation = guess - guess.mean((-2, -1), keepdim=True)
+        deviation = guess - guess.mean(last_axes(seen_by.axes), keepdim=True)
         contrast = (deviation.square().flatten(1).mean(1) + 1e-20).sqrt() * scale
     if operator is None:
         operator = gaussian_blur_of(sample, noise / scale)
@@ -86,6 +88,11 @@ def one_per_image(values: PerImage, like: Tensor, name: str) -> Tensor:
 
 def sampled(batch: Tensor, operator: LinearOperator) -> tuple[Tensor, LinearOperator]:
     """A mosaic of squares from all over a large image, with the operator for it."""
+    if batch.ndim == 5 and operator.axes == 3:
+        planes = max(4, _MOST_VOXELS // math.prod(min(n, _BANDS * _BAND) for n in batch.shape[3:]))
+        rows, columns = (_bands(length, batch.device) for length in batch.shape[3:])
+        step = math.ceil(batch.shape[2] / planes)
+        return gather(batch[:, :, step // 2 :: step], rows, columns), operator
     if (
         batch.ndim != 4
         or max(batch.shape[-2:]) <= _BANDS * _BAND

@@ -1,18 +1,21 @@
 """θ, thresholds and momentum, from the noise, the contrast and the kernel."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from l0torch.batch import constant
+from l0torch.batch import constant, per_image
 from l0torch.estimate.recipes import Phase
 from l0torch.frames.undecimated import UndecimatedFrame
 from l0torch.operators.base import LinearOperator
 from l0torch.sensor.noise import Noise
 
-_GRID = 64
+_GRID, _VOLUME_GRID = 64, 24
+DEPTH_EXPONENT = 0.3
+"""Planes that are further apart differ more, so thresholds along depth are lower."""
 _FITTED_NOISE_RANGE = 0.004, 2.0
 _LEAST_CONTRAST = 1e-4
 _TYPICAL_THETA, _LEAST_SHARE = 0.03, 1e-3
@@ -45,6 +48,8 @@ class Conditions:
     colour: bool
     density: Tensor | None = None
     """(1 or C, n, n): the noise's spectrum in units of ``noise``², where it is not white."""
+    aspect: float = 1.0
+    """A voxel's depth against its width."""
 
     @classmethod
     def of(
@@ -59,20 +64,22 @@ class Conditions:
     ) -> "Conditions":
         """``noise`` is divided by ‖A‖ already, so that it has the units of ``contrast``."""
         contrast = contrast.clamp(min=_LEAST_CONTRAST)
-        gains, density = operator.power_spectrum(noise.new_ones(len(noise), _GRID, _GRID)), None
+        gains, density = operator.power_spectrum(_grid(operator, noise, len(noise))), None
         if model is not None and model.spectrum is not None:
-            density = model.density(_GRID, noise)
+            density = model.density(gains.shape[-1], noise)[(slice(None), *[None] * (gains.ndim - 3))]
             density = density if colour else density.mean(0, keepdim=True)
             felt = felt_share(density[0], gains[0])
             noise, density = noise * felt.sqrt(), density / felt
         noise = torch.maximum(noise, least_noise * contrast)
         relative = (noise / contrast).clamp(*_FITTED_NOISE_RANGE)
-        floor = relative.square()[:, None, None]
-        spread = -gains.mean((1, 2)).log().clamp(min=-7)
-        lost = (floor / (gains + floor)).mean((1, 2)) - (floor / (1 + floor)).flatten()
+        floor, every = relative.square()[:, None], gains.flatten(1)
+        spread = -every.mean(1).log().clamp(min=-3.5 * operator.axes)
+        lost = (floor / (every + floor)).mean(1) - (floor / (1 + floor)).flatten()
         ones = torch.ones_like(noise)
         features = ones, (relative.log() + 3) / 1.5, spread / 3, 2 * lost, ones * colour
-        return cls(noise, torch.stack(features, 1), gains, channels, colour, density)
+        depth, height, width = operator.voxel or (1, 1, 1)
+        aspect = depth / math.sqrt(height * width)
+        return cls(noise, torch.stack(features, 1), gains, channels, colour, density, aspect)
 
     def setting(self, phase: Phase, frame: UndecimatedFrame | None = None) -> Setting:
         """Evaluate a phase's table, for its own frame or another."""
@@ -84,6 +91,8 @@ class Conditions:
         depth = torch.arange(len(white), device=white.device) // frame.group_size
         logarithm = level[:, None] + per_level[:, None] * depth
         logarithm = logarithm + colouring[:, None] * self.band_noise(frame, theta)
+        if frame.axes == 3:
+            logarithm = logarithm - DEPTH_EXPONENT * math.log(self.aspect) * frame.varies_with_depth(white)
         bands = F.pad(self.noise[:, None] * white.sqrt() * logarithm.exp(), (0, 1))
         is_chroma = (torch.arange(self.channels, device=white.device) > 0) & self.colour
         thresholds = bands[:, None] * (chroma[:, None] * is_chroma).exp()[..., None]
@@ -92,7 +101,7 @@ class Conditions:
             share = frame.band_energies(passed * self.density) / frame.band_energies(passed)
             exponent = (1 + rest[0][:, None, None]) / 2 if rest else 0.5
             thresholds = thresholds * F.pad(share.clamp(min=_LEAST_SHARE) ** exponent, (0, 1))
-        return Setting(theta, thresholds[..., None, None], momentum.sigmoid(), lead)
+        return Setting(theta, frame.by_band(thresholds), momentum.sigmoid(), lead)
 
     def band_noise(self, frame: UndecimatedFrame, theta: Tensor) -> Tensor:
         """The logarithm of the noise that a data step lets into each band, against their mean."""
@@ -105,8 +114,8 @@ def felt_level(noise: Noise, operator: LinearOperator, signal: float, like: Tens
     """The level of white noise that would matter as much as this, at that signal."""
     if noise.spectrum is None:
         return noise.deviation_at(signal)
-    gains = operator.power_spectrum(like.new_ones(1, _GRID, _GRID)).detach()
-    share = felt_share(noise.density(_GRID, like)[0], gains[0])
+    gains = operator.power_spectrum(_grid(operator, like, 1)).detach()
+    share = felt_share(noise.density(gains.shape[-1], like)[0], gains[0])
     return noise.deviation_at(signal) * float(share.sqrt())
 
 
@@ -118,4 +127,8 @@ def felt_share(density: Tensor, gains: Tensor) -> Tensor:
 
 def _passed(gains: Tensor, theta: Tensor) -> Tensor:
     """What a data step does to the noise's power."""
-    return gains / (gains + theta[:, None, None]).square()
+    return gains / (gains + per_image(theta, gains)).square()
+
+
+def _grid(operator: LinearOperator, like: Tensor, count: int) -> Tensor:
+    return like.new_ones(count, *[_GRID if operator.axes == 2 else _VOLUME_GRID] * operator.axes)

@@ -57,13 +57,21 @@ class BalancedSolver(Solver[AnyBalanced, S]):
     def adjusted(self, tuning: Tuning) -> Tuning:
         return tuning if self.theta is None else tuning.with_theta(self.theta)
 
+    def can_count(self) -> bool:
+        # A weight or θ of the user's is meant for the quadratic model.
+        is_automatic = self.lam is None and self.theta is None and self.precondition is None
+        return is_automatic and self._can_be_fast(self.frame is None or self.frame.redundant)
+
+    def _can_be_fast(self, is_redundant: bool) -> bool:
+        is_plain = self.kappa in (None, 1) and self.t == 0 and self.precondition is not False
+        return is_redundant and is_plain and self.variant != "paper" and not self.needs_coefficients
+
     def model(self, problem: Problem, tuning: Tuning) -> AnyBalanced:
         frame = tuning.frame
         preconditioned = frame.redundant if self.precondition is None else self.precondition
         fidelity = problem.fidelity(tuning.theta if preconditioned else None)
         sparsity = tuning.sparsity(preconditioned)
-        can_be_fast = frame.redundant and preconditioned and self.kappa in (None, 1) and self.t == 0
-        if can_be_fast and self.variant != "paper" and not self.needs_coefficients:
+        if self._can_be_fast(frame.redundant):
             return CoefficientFreeModel(fidelity, sparsity, problem.guess)
         if self.variant == "fast":
             raise ValueError(

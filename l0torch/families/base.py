@@ -116,7 +116,7 @@ class Solver(Restorer, Generic[M, S]):
         def observe(iteration: int, state: S) -> bool | None:
             if self.callback is None:
                 return None
-            objective = state.report.objective * problem.scale.square()
+            objective = state.report.objective * problem.unit.square()
             return self.callback(Iterate(iteration, show(state.image.detach()), objective))
 
         max_iter = (

@@ -12,6 +12,14 @@ class Frame(nn.Module):
     """Whether there are more coefficients than pixels."""
     group_size: int = 1
     """How many consecutive bands a grouped penalty joins."""
+    axes: int = 2
+    """Those that it transforms: 3 for volumes ``(..., D, H, W)``."""
+
+    def for_axes(self, axes: int) -> "Frame":
+        """The same kind of frame for images or for volumes."""
+        if axes != self.axes:
+            raise ValueError(f"{type(self).__name__} has no {axes}-D form; use Framelet or DCTFrame.")
+        return self
 
     def forward(self, image: Tensor) -> Tensor:
         """The coefficients."""

@@ -1,19 +1,22 @@
-"""Periodic analysis and synthesis by fixed conv2d filters, each the other's gradient.
+"""Periodic analysis and synthesis by fixed conv2d or conv3d filters, each the other's gradient.
 
 Coefficients are kept channels-last and synthesis is a depthwise convolution followed by a sum:
 both are several times quicker than the plain forms when one side has a single channel.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from l0torch.batch import last_axes
 
-def wrap(x: Tensor, before: tuple[int, int], after: tuple[int, int]) -> Tensor:
-    """Periodic margins on the last two axes, which may be wider than the image."""
-    for axis, lead, trail in zip((-2, -1), before, after, strict=True):
+
+def wrap(x: Tensor, before: Sequence[int], after: Sequence[int]) -> Tensor:
+    """Periodic margins on the last axes, which may be wider than the image."""
+    for axis, lead, trail in zip(last_axes(len(before)), before, after, strict=True):
         length = x.shape[axis]
         if max(lead, trail) > length:
             x = x.index_select(axis, torch.arange(-lead, length + trail, device=x.device) % length)
@@ -22,9 +25,9 @@ def wrap(x: Tensor, before: tuple[int, int], after: tuple[int, int]) -> Tensor:
     return x
 
 
-def fold(x: Tensor, before: tuple[int, int], size: tuple[int, int]) -> Tensor:
+def fold(x: Tensor, before: Sequence[int], size: Sequence[int]) -> Tensor:
     """The transpose of ``wrap``: add the margins back onto an image of ``size``."""
-    for axis, lead, length in zip((-2, -1), before, size, strict=True):
+    for axis, lead, length in zip(last_axes(len(before)), before, size, strict=True):
         trail = x.shape[axis] - lead - length
         head, middle, tail = x.split([lead, length, trail], axis)
         places = torch.arange(-lead, trail, device=x.device) % length
@@ -63,12 +66,19 @@ class _Synthesis(torch.autograd.Function):
 
 
 def analyse(planes: Tensor, bank: Tensor, dilation: int) -> Tensor:
-    """Correlate planes ``(N, 1, H, W)`` with a bank ``(bands, 1, n, n)``."""
+    """Correlate planes ``(N, 1, H, W)`` with a bank ``(bands, 1, n, n)``; or volumes."""
+    if bank.ndim == 5:
+        reach = (bank.shape[-1] - 1) * dilation
+        padded = wrap(planes, (reach // 2,) * 3, (reach - reach // 2,) * 3)
+        return F.conv3d(padded, bank, dilation=dilation)
     bands: Tensor = _Analysis.apply(planes, bank, dilation)
     return bands
 
 
 def synthesise(bands: Tensor, bank: Tensor, dilation: int) -> Tensor:
     """The transpose of ``analyse``."""
+    if bank.ndim == 5:
+        spread = F.conv_transpose3d(bands, bank, dilation=dilation)
+        return fold(spread, ((bank.shape[-1] - 1) * dilation // 2,) * 3, bands.shape[2:])
     planes: Tensor = _Synthesis.apply(bands, bank, dilation)
     return planes

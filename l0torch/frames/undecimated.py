@@ -1,5 +1,6 @@
 """Tight frames from the tensor products of 1-D filters, dilated from level to level."""
 
+import copy
 import math
 
 import torch
@@ -16,7 +17,7 @@ Filters = tuple[tuple[float, ...], ...]
 class UndecimatedFrame(Frame):
     """n filters of n taps give n² − 1 detail bands a level, finest first, then the low-pass band.
 
-    Borders are periodic, so the frame is tight at every image size.
+    For volumes there are n³ − 1. Borders are periodic, so the frame is tight at every image size.
     """
 
     def __init__(self, filters: Filters, levels: int) -> None:
@@ -27,36 +28,57 @@ class UndecimatedFrame(Frame):
         self.filters, self.levels = filters, int(levels)
         self.group_size = len(filters) ** 2 - 1
 
+    def for_axes(self, axes: int) -> "UndecimatedFrame":
+        if axes == self.axes:
+            return self
+        if axes not in (2, 3):
+            raise ValueError(f"A frame has 2 or 3 axes, not {axes}.")
+        other = copy.deepcopy(self)
+        other.axes, other.group_size = axes, len(self.filters) ** axes - 1
+        return other
+
     def forward(self, image: Tensor) -> Tensor:
-        bank = self.level_bank(image)
-        low, bands = image.reshape(-1, 1, *image.shape[-2:]), []
+        bank, size = self.level_bank(image), image.shape[-self.axes :]
+        low, bands = image.reshape(-1, 1, *size), []
         for level in range(self.levels - 1):
             details, low = analyse(low, bank, 2**level).split([self.group_size, 1], 1)
             bands.append(details)
         last = analyse(low, bank, 2 ** (self.levels - 1))
         coefficients = torch.cat([*bands, last], 1) if bands else last
-        return coefficients.reshape(*image.shape[:-2], -1, *image.shape[-2:])
+        return coefficients.reshape(*image.shape[: -self.axes], -1, *size)
 
     def adjoint(self, coefficients: Tensor) -> Tensor:
         bank = self.level_bank(coefficients)
-        flat = coefficients.reshape(-1, *coefficients.shape[-3:])
+        flat = coefficients.reshape(-1, *coefficients.shape[-1 - self.axes :])
         *finer, last = flat.split([self.group_size] * (self.levels - 1) + [len(bank)], 1)
         low = synthesise(last, bank, 2 ** (self.levels - 1))
         for level in reversed(range(self.levels - 1)):
             low = synthesise(torch.cat([finer[level], low], 1), bank, 2**level)
-        return low.reshape(*coefficients.shape[:-3], *low.shape[-2:])
+        return low.reshape(*coefficients.shape[: -1 - self.axes], *low.shape[2:])
 
     def level_of(self, image: Tensor) -> Tensor:
         levels = torch.arange(self.levels * self.group_size, device=image.device) // self.group_size
-        return F.pad(levels + 1, (0, 1)).to(image.dtype)[:, None, None]
+        return self.by_band(F.pad(levels + 1, (0, 1)).to(image.dtype))
+
+    def by_band(self, values: Tensor) -> Tensor:
+        """Values along a last axis of bands, shaped to broadcast against coefficients."""
+        return values[(..., *[None] * self.axes)]
+
+    def varies_with_depth(self, like: Tensor) -> Tensor:
+        """For a volume's frame: 1 for each detail band that is high-pass along depth."""
+        bands = torch.arange(1, self.group_size + 1, device=like.device)
+        return (bands >= len(self.filters) ** 2).to(like.dtype).repeat(self.levels)
 
     def level_bank(self, like: Tensor) -> Tensor:
-        """One level's conv2d weights, with the low-pass filter last."""
+        """One level's convolution weights, with the low-pass filter last."""
         taps = constant(self.filters, like)
-        return (taps[:, None, :, None] * taps[None, :, None, :]).flatten(0, 1).roll(-1, 0)[:, None]
+        bank = (taps[:, None, :, None] * taps[None, :, None, :]).flatten(0, 1)
+        if self.axes == 3:
+            bank = (taps[:, None, :, None, None] * bank[:, None]).flatten(0, 1)
+        return bank.roll(-1, 0)[:, None]
 
     def band_energies(self, density: Tensor) -> Tensor:
-        """Each detail band's variance, for a signal of spectral density ``(..., n, n)``."""
+        """Each detail band's variance, for a spectral density on a square or cube."""
         taps = constant(self.filters, density)
         places, steps = (torch.arange(n).to(density) for n in (len(taps), density.shape[-1]))
         phases = 2 * math.pi * places[:, None] * steps / len(steps)
@@ -64,7 +86,8 @@ class UndecimatedFrame(Frame):
         for level in range(self.levels):
             turned = phases * 2**level
             gains = ((taps @ turned.cos()).square() + (taps @ turned.sin()).square()) * low
-            energies.append((gains @ density @ gains.T).flatten(-2)[..., 1:])
+            passed = (gains @ density @ gains.T).flatten(-2)
+            energies.append((passed if self.axes == 2 else (gains @ passed).flatten(-2))[..., 1:])
             low = gains[0]
         return torch.cat(energies, -1)
 

@@ -23,14 +23,14 @@ HARD, SOFT, GROUP_SOFT, GROUP_GARROTE = range(4)
 
 
 @compiled(inline="always")
-def _taps_of(filters: Array, i: int, taps: Taps) -> Taps:
+def taps_of(filters: Array, i: int, taps: Taps) -> Taps:
     for a in range(len(taps)):
         taps = tuple_setitem(taps, a, filters[i, a])
     return taps
 
 
 @compiled(inline="always")
-def _wrapped_rows(row: int, offsets: Offsets, height: int) -> Offsets:
+def wrapped_rows(row: int, offsets: Offsets, height: int) -> Offsets:
     rows = offsets
     for a in range(len(offsets)):
         rows = tuple_setitem(rows, a, (row + offsets[a]) % height)
@@ -38,14 +38,14 @@ def _wrapped_rows(row: int, offsets: Offsets, height: int) -> Offsets:
 
 
 @compiled(inline="always")
-def _wrap_ends(lines: Array, width: int) -> None:
+def wrap_ends(lines: Array, width: int) -> None:
     for j in range(len(lines)):
         for x in range(width, lines.shape[1]):
             lines[j, x] = lines[j, x - width]
 
 
 @compiled(inline="always")
-def _filter_down(image: Array, rows: Offsets, taps: Taps, lines: Array, i: int) -> None:
+def filter_down(image: Array, rows: Offsets, taps: Taps, lines: Array, i: int) -> None:
     for x in range(uintp(image.shape[1])):
         total = taps[0] * image[uintp(rows[0]), x]
         for a in range(1, len(taps)):
@@ -62,7 +62,7 @@ def _filter_along(lines: Array, i: int, x: int, taps: Taps, offsets: Offsets) ->
 
 
 @compiled()
-def _remove_singly(
+def remove_singly(
     lines: Array, filters: Array, taps: Taps, offsets: Offsets,
     thresholds: Array, hard: bool, bands: Array,
 ) -> float:  # fmt: skip
@@ -70,7 +70,7 @@ def _remove_singly(
     zero = cost = bands.dtype.type(0)
     for band in range(1, len(bands)):
         i, j = divmod(band, len(taps))
-        weights, threshold = _taps_of(filters, j, taps), thresholds[band - 1]
+        weights, threshold = taps_of(filters, j, taps), thresholds[band - 1]
         for x in range(uintp(bands.shape[1] - offsets[-1])):
             value = _filter_along(lines, i, x, weights, offsets)
             size = abs(value)
@@ -85,11 +85,11 @@ def _remove_singly(
 
 
 @compiled()
-def _remove_grouped(
+def remove_grouped(
     lines: Array, filters: Array, taps: Taps, offsets: Offsets,
     thresholds: Array, rule: int, share: Array, bands: Array,
 ) -> float:  # fmt: skip
-    """``_remove_singly`` for rules on each pixel's norm over the bands, in units of threshold.
+    """``remove_singly`` for rules on each pixel's norm over the bands, in units of threshold.
 
     Only the soft rule, with equal thresholds, has a cost.
     """
@@ -98,7 +98,7 @@ def _remove_grouped(
         share[x] = 0
     for band in range(1, len(bands)):
         i, j = divmod(band, len(taps))
-        weights, inverse = _taps_of(filters, j, taps), one / thresholds[band - 1] ** 2
+        weights, inverse = taps_of(filters, j, taps), one / thresholds[band - 1] ** 2
         for x in range(width):
             value = _filter_along(lines, i, x, weights, offsets)
             bands[uintp(band), x] = value
@@ -119,12 +119,12 @@ def _remove_grouped(
 
 
 @compiled()
-def _spread_along(bands: Array, filters: Array, taps: Taps, offsets: Offsets, lines: Array) -> None:
+def spread_along(bands: Array, filters: Array, taps: Taps, offsets: Offsets, lines: Array) -> None:
     """The transpose of ``_filter_along``, shifted left by the filter's length."""
     width = uintp(bands.shape[1] - offsets[-1])
     for band in range(len(bands)):
         i, j = divmod(band, len(taps))
-        backwards = _taps_of(filters[:, ::-1], j, taps)
+        backwards = taps_of(filters[:, ::-1], j, taps)
         if j == 0:
             for x in range(width):
                 lines[uintp(i), x] = _filter_along(bands, band, x, backwards, offsets)
@@ -134,8 +134,8 @@ def _spread_along(bands: Array, filters: Array, taps: Taps, offsets: Offsets, li
 
 
 @compiled()
-def _spread_down(lines: Array, taps: Taps, shift: int, out: Array) -> None:
-    """The transpose of ``_filter_down`` at one offset, where line i weighs ``taps[i]``."""
+def spread_down(lines: Array, taps: Taps, shift: int, out: Array) -> None:
+    """The transpose of ``filter_down`` at one offset, where line i weighs ``taps[i]``."""
     split = len(out) - shift % len(out)
     for start, target in ((0, out[len(out) - split :]), (split, out[: len(out) - split])):
         for x in range(uintp(len(target))):
@@ -160,24 +160,24 @@ def remove_strip(
     share = np.empty(width, image.dtype)
     out[first:last] = 0
     for row in range(first - reach, last):
-        rows = _wrapped_rows(row, offsets, height)
+        rows = wrapped_rows(row, offsets, height)
         for i in range(size):
-            _filter_down(image, rows, _taps_of(filters, i, taps), lines, i)
-        _wrap_ends(lines, width)
+            filter_down(image, rows, taps_of(filters, i, taps), lines, i)
+        wrap_ends(lines, width)
         if rule >= GROUP_SOFT:
-            cost = _remove_grouped(lines, filters, taps, offsets, thresholds, rule, share, bands)
+            cost = remove_grouped(lines, filters, taps, offsets, thresholds, rule, share, bands)
         else:
-            cost = _remove_singly(lines, filters, taps, offsets, thresholds, rule == HARD, bands)
+            cost = remove_singly(lines, filters, taps, offsets, thresholds, rule == HARD, bands)
         if row >= first:
             costs[row] += cost / 2
         if len(coarser):
             for x in range(uintp(width)):
                 bands[0, x] = coarser[uintp(rows[0]), x]
-        _wrap_ends(bands, width)
-        _spread_along(bands, filters, taps, offsets, lines)
+        wrap_ends(bands, width)
+        spread_along(bands, filters, taps, offsets, lines)
         for a in range(size):
             if first <= row + offsets[a] < last:
-                _spread_down(lines, _taps_of(filters.T, a, taps), reach, out[row + offsets[a]])
+                spread_down(lines, taps_of(filters.T, a, taps), reach, out[row + offsets[a]])
 
 
 @compiled()
@@ -188,14 +188,14 @@ def smooth_strip(
     height, width = image.shape
     lines = np.empty((1, width + offsets[-1]), image.dtype)
     for row in range(first, last):
-        _filter_down(image, _wrapped_rows(row, offsets, height), taps, lines, 0)
-        _wrap_ends(lines, width)
+        filter_down(image, wrapped_rows(row, offsets, height), taps, lines, 0)
+        wrap_ends(lines, width)
         for x in range(uintp(width)):
             out[uintp(row), x] = _filter_along(lines, 0, x, taps, offsets)
 
 
 @compiled(inline="always")
-def _strip_of(job: int, strips: int, height: int) -> tuple[int, int, int]:
+def strip_of(job: int, strips: int, height: int) -> tuple[int, int, int]:
     plane, strip = divmod(np.int64(job), strips)
     return int(plane), int(height * strip // strips), int(height * (strip + 1) // strips)
 
@@ -206,7 +206,7 @@ def remove_in_strips(
     filters: Array, taps: Taps, offsets: Offsets, rule: int, strips: int,
 ) -> None:  # fmt: skip
     for job in prange(len(planes) * strips):
-        p, first, last = _strip_of(job, strips, planes.shape[1])
+        p, first, last = strip_of(job, strips, planes.shape[1])
         remove_strip(
             planes[p], coarser[p], out[p], costs[p], thresholds[p],
             filters, taps, offsets, rule, first, last,
@@ -216,5 +216,5 @@ def remove_in_strips(
 @compiled(parallel=True)
 def smooth_in_strips(planes: Array, out: Array, taps: Taps, offsets: Offsets, strips: int) -> None:
     for job in prange(len(planes) * strips):
-        p, first, last = _strip_of(job, strips, planes.shape[1])
+        p, first, last = strip_of(job, strips, planes.shape[1])
         smooth_strip(planes[p], out[p], taps, offsets, first, last)

@@ -6,12 +6,13 @@ With open borders, part of f was never measured. It is a variable of the problem
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from l0torch.batch import dot, extrapolate, select, squared_norm
+from l0torch.batch import dot, extrapolate, last_axes, select, squared_norm
 from l0torch.operators.base import Canvas
 from l0torch.operators.circulant import Circulant
 
@@ -88,10 +89,10 @@ class SpectralFidelity(Fidelity):
         self.spectrum = blur.spectrum
         weights = torch.ones_like(blur.gains) if theta is None else 1 / (blur.gains + theta)
         self.back = torch.complex(blur.spectrum.real * weights, -blur.spectrum.imag * weights)
-        height, width = canvas.data.shape[-2:]
+        self.size, self.axes = canvas.data.shape[-blur.axes :], last_axes(blur.axes)
         columns = torch.arange(weights.shape[-1], device=weights.device)
-        copies = 2 - (2 * columns % width == 0).to(weights.dtype)  # rfft2 leaves out half.
-        self.parseval = (weights * (copies / (2 * height * width))).sqrt().to(self.back.dtype)
+        copies = 2 - (2 * columns % self.size[-1] == 0).to(weights.dtype)  # Half is left out.
+        self.parseval = (weights * (copies / (2 * math.prod(self.size)))).sqrt().to(self.back.dtype)
 
     def value(self, fit: Fit) -> Tensor:
         return squared_norm(self._residual(fit) * self.parseval)
@@ -109,11 +110,11 @@ class SpectralFidelity(Fidelity):
         return self._encode(image)
 
     def _encode(self, data: Tensor) -> Tensor:
-        spectrum: Tensor = torch.fft.rfft2(data)
+        spectrum: Tensor = torch.fft.rfftn(data, dim=self.axes)
         return spectrum
 
     def _decode(self, data: Tensor) -> Tensor:
-        image: Tensor = torch.fft.irfft2(data, s=self.canvas.data.shape[-2:])
+        image: Tensor = torch.fft.irfftn(data, self.size, self.axes)
         return image
 
 

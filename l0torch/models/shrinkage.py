@@ -42,9 +42,9 @@ def shrink(frame: Frame, image: Tensor, thresholds: Tensor, rule: Rule, fused: b
     members = (
         levels[:, None] == torch.arange(len(levels) // frame.group_size, device=levels.device) + 1
     ).to(image)
-    weights = members / thresholds[..., 0].clamp(min=1e-15).square()
+    weights = members / thresholds.flatten(3).clamp(min=1e-15).square()
     by_pixel = coefficients.movedim(2, -1)
-    squared = (by_pixel.square().flatten(2, 3) @ weights).clamp(min=1)
+    squared = (by_pixel.square().flatten(2, -2) @ weights).clamp(min=1)
     share = squared.rsqrt() if rule == "group soft" else squared.reciprocal()
     return image - frame.adjoint(
         (by_pixel * (share @ members.T).view(by_pixel.shape)).movedim(-1, 2)
@@ -59,7 +59,7 @@ def fused_removed(
 
     spatial = undecimated(frame)
     assert spatial is not None
-    details = thresholds[..., :-1, 0, 0].expand(*image.shape[:2], -1)
+    details = thresholds.flatten(-1 - spatial.axes)[..., :-1].expand(*image.shape[:2], -1)
     planes = image if spatial is frame else to_opponent(image)
     removed, cost = removed_part(planes, spatial.filters, spatial.levels, details, rule)
     return removed if spatial is frame else to_opponent(removed, transpose=True), cost

@@ -17,6 +17,7 @@ class Sparsity:
 
     def __init__(self, frame: Frame, penalty: Penalty, lam: Tensor, fused: bool = False) -> None:
         self.frame, self.lam, self.fused = frame, lam, fused
+        penalty = penalty.for_volumes() if frame.axes == 3 else penalty
         self.penalty = self._scheduled = penalty.for_groups_of(frame.group_size)
         self._rule = _rule_for(self.penalty, frame)
 
@@ -47,6 +48,7 @@ class Sparsity:
 def _rule_for(penalty: Penalty, frame: Frame) -> Rule | None:
     if undecimated(frame) is None:
         return None
-    if type(penalty) is GroupL1 and (penalty.size, penalty.dim) == (frame.group_size, None):
+    by_pixel = frame.group_size, None if frame.axes == 2 else -4
+    if type(penalty) is GroupL1 and (penalty.size, penalty.dim) == by_pixel:
         return "group soft"
     return "hard" if type(penalty) is L0 else "soft" if type(penalty) is L1 else None

@@ -24,6 +24,10 @@ class LinearOperator(nn.Module):
 
     signal_axes: int | None = None
     """Set where the unknown is itself sparse and needs no frame: how many axes one datum has."""
+    axes: int = 2
+    """Of one channel of the image: 3 for a volume."""
+    voxel: tuple[float, float, float] | None = None
+    """A volume's spacing along depth, rows and columns, in any one unit."""
     reach: int = 0
     """How many pixels of the data one pixel of the image spreads over, if A is local."""
     factor: int = 1
@@ -49,6 +53,11 @@ class LinearOperator(nn.Module):
     def works_on_pictures(self) -> bool:
         """Whether data and unknown are both pictures, so that a camera's sensor applies."""
         return self.signal_axes is None and (self.gives_pictures or not self.mixes_pixels)
+
+    @property
+    def reaches(self) -> tuple[int, ...]:
+        """``reach`` along each axis."""
+        return (self.reach,) * self.axes
 
     @property
     def treats_channels_alike(self) -> bool:
@@ -97,7 +106,7 @@ class LinearOperator(nn.Module):
         return None
 
     def power_spectrum(self, grid: Tensor) -> Tensor:
-        """The share of each frequency's power that passes, on a ``grid`` of ones ``(B, n, n)``."""
+        """The share of each frequency's power that passes, on a ``grid`` of ones for each image."""
         return grid
 
     def facts(self) -> dict[str, Any]:
@@ -131,8 +140,8 @@ class Canvas:
 
     operator: LinearOperator
     data: Tensor
-    size: tuple[int, int] | None = None
-    """The image's height and width, where the grid is larger."""
+    size: tuple[int, ...] | None = None
+    """The image's, where the grid is larger."""
     observed: Tensor | None = None
     """1 where ``data`` was measured and 0 where it is a guess; None if nothing is guessed."""
     pace: Tensor | None = None
@@ -143,14 +152,14 @@ class Canvas:
         cls, operator: LinearOperator, y: Tensor, data: Tensor, factor: int = 1
     ) -> Canvas:
         """``data`` is ``y`` extended by a guess."""
-        distance = distance_outside(y, (data.shape[-2], data.shape[-1]))
+        distance = distance_outside(y, data.shape[-operator.axes :])
         # A guess that moved at full pace next to the data would leave a step there, and ring.
         pace = (distance * _PACE_PER_PIXEL).clamp(max=1)
-        size = y.shape[-2] * factor, y.shape[-1] * factor
+        size = tuple(n * factor for n in y.shape[-operator.axes :])
         return cls(operator, data, size, (distance == 0).to(data.dtype), pace)
 
     def crop(self, image: Tensor) -> Tensor:
-        return image if self.size is None else image[..., : self.size[0], : self.size[1]]
+        return image if self.size is None else image[(..., *map(slice, self.size))]
 
 
 def full_precision(x: Tensor) -> Tensor:
@@ -185,3 +194,13 @@ def hold(module: nn.Module, name: str, values: Tensor) -> None:
         module.register_parameter(name, values)
     else:
         module.register_buffer(name, values)
+
+
+def checked_voxel(voxel: Any) -> tuple[float, float, float] | None:
+    if voxel is None:
+        return None
+    sides = np.asarray(voxel, dtype=float)
+    if sides.shape != (3,) or not (np.isfinite(sides) & (sides > 0)).all():
+        raise ValueError(f"voxel must be three positive lengths, depth first, not {voxel!r}.")
+    depth, height, width = sides.tolist()
+    return depth, height, width

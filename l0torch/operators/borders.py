@@ -1,7 +1,12 @@
 """Extending an image past its edges."""
 
+from collections.abc import Sequence
+from functools import reduce
+
 import torch
 from torch import Tensor
+
+from l0torch.batch import last_axes
 
 FRAME_MARGIN = 8
 """Pixels put between opposite edges so that a periodic frame does not see a jump."""
@@ -27,12 +32,12 @@ def mirrored(positions: Tensor, length: int) -> Tensor:
     return torch.minimum(folded, 2 * length - 1 - folded)
 
 
-def extend(x: Tensor, size: tuple[int, int], blend: bool = False) -> Tensor:
-    """Grow the last two axes to ``size`` with mirror images of both edges, for periodic use.
+def extend(x: Tensor, size: Sequence[int], blend: bool = False) -> Tensor:
+    """Grow the last axes to ``size`` with mirror images of both edges, for periodic use.
 
     The two mirror images meet half way, or fade into each other if ``blend`` is set.
     """
-    for axis, grown in zip((-2, -1), size, strict=True):
+    for axis, grown in zip(last_axes(len(size)), size, strict=True):
         length = x.shape[axis]
         steps = torch.arange(grown - length, device=x.device)
         after_end = x.index_select(axis, mirrored(length + steps, length))
@@ -45,16 +50,16 @@ def extend(x: Tensor, size: tuple[int, int], blend: bool = False) -> Tensor:
     return x
 
 
-def with_margin(x: Tensor) -> Tensor:
-    """``extend`` by the frame's margin, to even sizes."""
-    height, width = (n + n % 2 + 2 * FRAME_MARGIN for n in x.shape[-2:])
-    return extend(x, (height, width))
+def with_margin(x: Tensor, axes: int = 2) -> Tensor:
+    """``extend`` by the frame's margin, to even sizes. Frames reach less far along depth."""
+    margins = (FRAME_MARGIN, 2 * FRAME_MARGIN, 2 * FRAME_MARGIN)[-axes:]
+    return extend(x, [n + n % 2 + m for n, m in zip(x.shape[-axes:], margins, strict=True)])
 
 
-def distance_outside(y: Tensor, size: tuple[int, int]) -> Tensor:
+def distance_outside(y: Tensor, size: Sequence[int]) -> Tensor:
     """On a periodic grid of ``size``, how many pixels away the corner that ``y`` covers is."""
     distances = []
-    for length, grown in zip(y.shape[-2:], size, strict=True):
-        places = torch.arange(grown, device=y.device, dtype=y.dtype)
-        distances.append(torch.minimum(places - length + 1, grown - places).relu())
-    return torch.maximum(distances[0][:, None], distances[1])
+    for axis, grown in zip(last_axes(len(size)), size, strict=True):
+        places = torch.arange(grown, device=y.device, dtype=y.dtype).view(-1, *[1] * (-1 - axis))
+        distances.append(torch.minimum(places - y.shape[axis] + 1, grown - places).relu())
+    return reduce(torch.maximum, distances)

@@ -3,49 +3,51 @@
 import torch
 from torch import Tensor
 
+from l0torch.batch import last_axes
 from l0torch.operators.base import LinearOperator, full_precision, restore_precision
 
 
 class Circulant(LinearOperator):
-    """Multiplication by a transfer function, in the layout of ``rfft2``.
+    """Multiplication by a transfer function, in the layout of ``rfftn``.
 
     It lives for one solve, so its spectrum is computed once and is never stale.
     """
 
-    def __init__(self, spectrum: Tensor) -> None:
+    def __init__(self, spectrum: Tensor, axes: int = 2) -> None:
         super().__init__()
-        self.spectrum = spectrum
+        self.spectrum, self.axes = spectrum, axes
         self.gains = power(spectrum)
 
     def forward(self, x: Tensor) -> Tensor:
-        return filtered(x, self.spectrum)
+        return filtered(x, self.spectrum, self.axes)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return filtered(y, self.spectrum.conj())
+        return filtered(y, self.spectrum.conj(), self.axes)
 
     def norm(self, x: Tensor) -> Tensor:
-        return largest_gain(self.gains).sqrt()
+        return largest_gain(self.gains, self.axes).sqrt()
 
     def precondition(self, residual: Tensor, theta: Tensor) -> Tensor:
         return self.solve(residual, theta)
 
     def solve(self, b: Tensor, theta: Tensor) -> Tensor:
-        return filtered(b, 1 / (self.gains + theta))
+        return filtered(b, 1 / (self.gains + theta), self.axes)
 
     def first_guess(self, y: Tensor) -> Tensor:
-        return y / self.spectrum[..., :1, :1].real
+        return y / self.spectrum[(..., *[slice(1)] * self.axes)].real
 
 
-def transfer_function(kernel: Tensor, like: Tensor, two_sided: bool = False) -> Tensor:
+def transfer_function(kernel: Tensor, like: Tensor, two_sided: bool = False, axes: int = 2) -> Tensor:
     """The spectrum of a kernel centred at ``(h // 2, w // 2)``, on the grid of ``like``."""
     grid = kernel.to(like.device, torch.promote_types(like.dtype, torch.float32))
-    for axis in (-2, -1):
+    for axis in last_axes(axes):
         length, taps = like.shape[axis], grid.shape[axis]
         places = (torch.arange(taps, device=like.device) - taps // 2) % length
         shape = list(grid.shape)
         shape[axis] = length
         grid = grid.new_zeros(shape).index_add(axis, places, grid)
-    spectrum: Tensor = torch.fft.fft2(grid) if two_sided else torch.fft.rfft2(grid)
+    transform = torch.fft.fftn if two_sided else torch.fft.rfftn
+    spectrum: Tensor = transform(grid, dim=last_axes(axes))
     return spectrum
 
 
@@ -56,9 +58,9 @@ def laplacian(like: Tensor) -> Tensor:
     return down[:, None] + across
 
 
-def filtered(x: Tensor, transfer: Tensor) -> Tensor:
-    spectrum = torch.fft.rfft2(full_precision(x)) * transfer
-    return restore_precision(torch.fft.irfft2(spectrum, s=x.shape[-2:]), x)
+def filtered(x: Tensor, transfer: Tensor, axes: int = 2) -> Tensor:
+    spectrum = torch.fft.rfftn(full_precision(x), dim=last_axes(axes)) * transfer
+    return restore_precision(torch.fft.irfftn(spectrum, x.shape[-axes:], last_axes(axes)), x)
 
 
 def power(spectrum: Tensor) -> Tensor:
@@ -66,6 +68,6 @@ def power(spectrum: Tensor) -> Tensor:
     return spectrum.real.square() + spectrum.imag.square()
 
 
-def largest_gain(gains: Tensor) -> Tensor:
+def largest_gain(gains: Tensor, axes: int = 2) -> Tensor:
     """The maximum of a diagonal: one for each image if it has a batch axis, and else one."""
-    return gains.reshape(len(gains) if gains.ndim == 4 else 1, -1).amax(1)
+    return gains.reshape(len(gains) if gains.ndim == axes + 2 else 1, -1).amax(1)

@@ -1,17 +1,33 @@
 """Denoising: nothing but noise came between the image and the data."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from torch import Tensor
 
-from l0torch.operators.base import Canvas, LinearOperator
+from l0torch.operators.base import Canvas, LinearOperator, checked_voxel
 from l0torch.operators.borders import with_margin
 from l0torch.operators.mask import Mask
 
 
 class Identity(LinearOperator):
-    """Ax = x."""
+    """Ax = x.
+
+    Args:
+        volume: The data has a depth, and is shaped as for ``Blur3D``. Data with five axes always is.
+        voxel: As for ``Blur3D``; it implies a volume.
+    """
 
     recipe_name, complex_data, gives_pictures = "Identity", False, True
     mixes_pixels = False
+
+    def __init__(self, *, volume: bool = False, voxel: Sequence[float] | None = None) -> None:
+        super().__init__()
+        if volume or voxel is not None:
+            self.axes, self.recipe_name, self.voxel = 3, "Identity3D", checked_voxel(voxel)
+
+    def meet(self, y: Any) -> tuple[LinearOperator, Any]:
+        return Identity(volume=True) if y.ndim == 5 and self.axes == 2 else self, y
 
     def forward(self, x: Tensor) -> Tensor:
         return x
@@ -38,4 +54,4 @@ class Identity(LinearOperator):
         return self
 
     def canvas(self, y: Tensor) -> Canvas:
-        return Canvas(self, with_margin(y), (y.shape[-2], y.shape[-1]))
+        return Canvas(self, with_margin(y, self.axes), tuple(y.shape[-self.axes :]))

@@ -40,6 +40,10 @@ class Penalty(nn.Module):
         """The penalty for a frame that has this many bands a level."""
         return self
 
+    def for_volumes(self) -> Penalty:
+        """The penalty for coefficients that have three axes after their bands."""
+        return self
+
     def at_iteration(self, iteration: int) -> Penalty:
         """The penalty in force at an iteration, counted from 0."""
         return self

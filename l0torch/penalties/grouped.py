@@ -44,6 +44,9 @@ class GroupPenalty(Penalty):
     def for_groups_of(self, size: int) -> Penalty:
         return self if self.size or size == 1 else type(self)(size, self.dim)
 
+    def for_volumes(self) -> Penalty:
+        return self if self.dim is not None else type(self)(self.size, -4)
+
     def _groups(self, x: Tensor, lam: Weight) -> tuple[int, list[tuple[Tensor, Tensor]]]:
         dim = self.dim if self.dim is not None else -3 if x.ndim >= 3 else -1
         size = self.size or x.shape[dim]

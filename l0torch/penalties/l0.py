@@ -74,9 +74,9 @@ class _HardRemainder(torch.autograd.Function):
         to_x = gate.le_(0.5).mul_(gradient).sub_(slope)
         if not ctx.needs_input_grad[1]:
             return to_x, None
-        by_pixel = slope.mul_(x).movedim(-3, -1).flatten(-3, -2)
-        by_band = x.new_ones(by_pixel.shape[-2]) @ by_pixel
-        return to_x, by_band[..., None, None].sum_to_size(threshold.shape) * reciprocal
+        by_pixel = slope.mul_(x).movedim(2, -1).flatten(2, -2)
+        by_band = (x.new_ones(by_pixel.shape[-2]) @ by_pixel)[(..., *[None] * (x.ndim - 3))]
+        return to_x, by_band.sum_to_size(threshold.shape) * reciprocal
 
 
 def hard_remainder(x: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:

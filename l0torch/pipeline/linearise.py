@@ -5,6 +5,8 @@ found under that model. The solver then gets Av plus what the pilot leaves unexp
 what an ideal sensor would have recorded, in units in which the noise is even.
 """
 
+from dataclasses import replace
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -12,9 +14,9 @@ from torch import Tensor
 from l0torch.batch import can_read
 from l0torch.frames.colour import Decorrelated
 from l0torch.frames.undecimated import Framelet
+from l0torch.models.counting import Counts, measured_on
 from l0torch.models.shrinkage import shrink
 from l0torch.operators.base import Canvas, LinearOperator
-from l0torch.operators.borders import extend
 from l0torch.sensor.curve import to_light, to_values
 from l0torch.sensor.description import Sensor
 
@@ -24,7 +26,6 @@ _LIGHT = 2.5
 _LEAST_LIGHTS = 1e-5
 _PEDESTAL = 0.01
 """Added to the light, so that ratios of dark values stay tame."""
-_LEAST_MEASURED = 0.1
 _THRESHOLD_PER_NOISE, _LEAST_NOISE = 0.5, 0.002
 
 
@@ -47,7 +48,7 @@ def linearised(
         return even(data), None
     with torch.no_grad():
         canvas, white = operator.canvas(data / sensor.white), sensor.white
-        blur, inside = canvas.operator.forward, (..., slice(data.shape[-2]), slice(data.shape[-1]))
+        blur, inside = canvas.operator.forward, (..., *map(slice, data.shape[2:]))
         light = _pilot(canvas, sensor, missing, noise / white, colour, fused)
         image, predicted = (
             white * to_values(x, sensor.gamma) for x in (light, blur(light)[inside])
@@ -68,30 +69,22 @@ def _pilot(
     Steps that multiply keep it positive, and let a light grow far above its surroundings.
     """
     operator, data = canvas.operator, canvas.data
-    measured = torch.ones_like(data) if canvas.observed is None else canvas.observed.expand_as(data)
-    if missing is not None:
-        measured = measured * extend(1 - missing.to(data), (data.shape[-2], data.shape[-1]))
+    measured = measured_on(canvas, missing)
     clipped = sensor.clipped(data * sensor.white) * measured
     light = to_light(data, sensor.gamma).relu()
     image = previous = operator.first_guess(light).relu() + _PEDESTAL
     pedestal = operator.forward(torch.full_like(image, _PEDESTAL))
-    target, unclipped = light + pedestal, measured - clipped
-    # Where most of a pixel's light fell on clipped ones, the few others must speak louder.
-    reach = operator.adjoint(torch.ones_like(data))
-    pace = 1 / (reach - operator.adjoint(clipped)).maximum(_LEAST_MEASURED * reach)
-    # The clipped ones must not, or a plain that lies just at the clip would swing ever wider.
-    clipped = clipped / operator.forward(pace * reach).clamp(min=1)
-    frame = Framelet("linear", 1)
-    thresholds = F.pad(frame.band_energies(data.new_ones(8, 8)).sqrt(), (0, 1)).view(1, 1, -1, 1, 1)
+    counts = Counts(replace(canvas, data=light), pedestal, measured, clipped, 1 - clipped)
+    frame = Framelet("linear", 1).for_axes(operator.axes)
+    thresholds = frame.band_energies(data.new_ones(1, 1, *[8] * operator.axes)).sqrt()
+    thresholds = frame.by_band(F.pad(thresholds, (0, 1)))
     thresholds = thresholds * _THRESHOLD_PER_NOISE * max(noise, _LEAST_NOISE)
     in_colour = Decorrelated(frame) if colour else frame
     for step in range(_STEPS_FOR_LIGHTS):
         if step == _STEPS and not _has_lights(image, sensor):
             break
         ahead = torch.lerp(image, previous, -step / (step + 3)).maximum(image / 3)
-        error = (target / operator.forward(ahead).maximum(pedestal / 2)).sub_(1)
-        error = torch.addcmul(error * unclipped, error.relu(), clipped)
-        factor = operator.adjoint(error).mul_(pace).clamp_(-0.5, 1).add_(1)
+        factor = counts.factor(operator.forward(ahead).maximum(pedestal / 2))
         root = shrink(in_colour, factor.mul_(ahead).sqrt_(), thresholds, "group soft", fused)
         previous, image = image, root.clamp_(min=(0.8 * _PEDESTAL) ** 0.5).square_()
     return image - _PEDESTAL

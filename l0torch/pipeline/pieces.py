@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,11 +11,13 @@ from torch import Tensor
 from l0torch.batch import can_read
 from l0torch.door import working
 from l0torch.estimate.findings import Findings
-from l0torch.estimate.survey import Estimates, gather
+from l0torch.estimate.survey import Estimates
 from l0torch.estimate.weights import felt_level
+from l0torch.operators.identity import Identity
 from l0torch.pipeline.linearise import linearised
-from l0torch.pipeline.tiling import Span
+from l0torch.pipeline.tiling import Span, cut_out
 from l0torch.sensor.description import Sensor
+from l0torch.sensor.light import with_flux_of
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Piece:
         operator = found.solves_with or found.operator
         missing = None if found.missing is None else found.missing[None]
         if missing is not None and not operator.mixes_pixels:
-            is_filled_in = found.surround is None
+            is_filled_in = found.surround is None and operator.axes == 2
             operator, missing = operator.without(missing) if is_filled_in else operator, None
         init = whole.init
         if init is not None:
@@ -53,7 +56,8 @@ class Piece:
         data = operator.measured(found.cleaned(whole.data[index])[None])
         return cls(data, estimates, init, found.sensor, missing, found.share)
 
-    def tile(self, rows: Span, columns: Span) -> Piece:
+    def tile(self, spans: Sequence[Span]) -> Piece:
+        rows, columns = spans[-2:]
         factor, sensor = self.estimates.operator.factor, self.sensor
         operator = self.estimates.operator.window(rows.read, columns.read)
         assert operator is not None
@@ -61,13 +65,13 @@ class Piece:
             corner = int(rows.read[0]), int(columns.read[0])
             sensor = replace(sensor, jpeg=sensor.jpeg.from_corner(*corner))
         return Piece(
-            gather(self.data, rows.read, columns.read),
+            cut_out(self.data, spans),
             replace(self.estimates, operator=operator),
             None
             if self.init is None
-            else gather(self.init, rows.fine(factor), columns.fine(factor)),
+            else cut_out(self.init, spans, factor),
             sensor,
-            None if self.missing is None else gather(self.missing, rows.read, columns.read),
+            None if self.missing is None else cut_out(self.missing, spans),
             self.share,
         )
 
@@ -86,7 +90,7 @@ class Development:
         noise = sensor.level
         if can_read(data):
             noise = felt_level(sensor.noise, operator, sensor.mean, data.real)
-        colour = colour and data.shape[1] == 3
+        colour = colour and data.shape[1:-2] == (3,)
         self.data, self.excess = linearised(
             data, operator, sensor, piece.missing, noise, colour, fused
         )
@@ -101,6 +105,9 @@ class Development:
             return image
         is_denoised = not piece.estimates.operator.mixes_pixels
         image = sensor.uneven(image, unbiased=is_denoised)
+        if sensor.noise.gain and isinstance(piece.estimates.operator, Identity):
+            offset = sensor.noise.offset
+            image = offset + with_flux_of(image - offset, working(piece.data) - offset)
         if self.excess is not None and sensor.bounds[1] != sensor.clip:
             image = image + self.excess
         if sensor.jpeg is not None:
@@ -112,7 +119,7 @@ class Development:
 
 def put_back(image: Tensor, original: Tensor, found: Findings) -> Tensor:
     """A restored picture, as a batch of one, with the channels, bars and surround that it had."""
-    image = image.expand(-1, original.shape[1], -1, -1)
+    image = image.expand(-1, original.shape[1], *image.shape[2:])
     inside = (..., *(found.inside or ()))
     if found.surround is not None and image.shape == original[inside].shape:
         image = torch.where(found.surround, original[inside].to(image.dtype), image)

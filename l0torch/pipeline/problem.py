@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -17,6 +18,8 @@ from l0torch.frames.colour import Decorrelated
 from l0torch.models.fidelity import Fidelity, fidelity_for
 from l0torch.operators.base import Canvas
 from l0torch.operators.borders import extend
+
+F = TypeVar("F", bound=Frame)
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class Problem:
         norm = canvas.operator.norm(guess).to(scale).expand_as(scale)
         norm = torch.where(norm > 0, norm, 1)  # A tile may lie wholly inside a hole.
         noise, contrast = estimates.noise / scale, estimates.contrast / scale
-        colour = colour and estimates.operator.signal_axes is None and guess.shape[1] == 3
+        colour = colour and estimates.operator.signal_axes is None and guess.shape[1:-2] == (3,)
         conditions = Conditions.of(
             estimates.operator,
             noise / norm,
@@ -87,6 +90,15 @@ class Problem:
         """Whether the unknown is itself the sparse signal."""
         return self.canvas.operator.signal_axes is not None
 
+    @property
+    def unit(self) -> Tensor:
+        """Of the unknown, for the history."""
+        return self.scale
+
+    def picture(self, image: Tensor) -> Tensor:
+        """An iterate as a picture in the data's units."""
+        return self.canvas.crop(image) * per_image(self.scale, image)
+
     def fidelity(self, theta: Tensor | None) -> Fidelity:
         """The data term for a θ relative to ‖A‖², or with D = I."""
         absolute = (
@@ -104,7 +116,7 @@ class Problem:
         start = init.to(self.guess) / per_image(self.scale, self.guess)
         if self.canvas.size is None:
             return start
-        return extend(start, (self.guess.shape[-2], self.guess.shape[-1]), blend=True)
+        return extend(start, self.guess.shape[-len(self.canvas.size) :], blend=True)
 
     def own(self, values: PerImage, name: str) -> Tensor:
         """This problem's share of a setting that has one value for each image of the batch."""
@@ -118,6 +130,10 @@ class Problem:
             return image
         unit = per_image(1 / self.scale, image)
         return image.clamp(*(None if bound is None else bound * unit for bound in self.bounds))
+
+    def own_frame(self, frame: F) -> F:
+        """For this problem's number of axes."""
+        return cast(F, frame.for_axes(self.canvas.operator.axes))
 
     def in_colour(self, frame: Frame) -> Frame:
         return Decorrelated(frame) if self.conditions.colour else frame

@@ -11,8 +11,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from l0torch.batch import can_read, per_image
-from l0torch.door import Array, Layout, admit, admit_init
+from l0torch.batch import can_read
+from l0torch.door import Array, Layout, admit, admit_init, working
 from l0torch.estimate.findings import Findings, Request
 from l0torch.estimate.inspection import inspect_batch
 from l0torch.estimate.recipes import RECIPES, Recipe
@@ -21,6 +21,7 @@ from l0torch.operators.base import LinearOperator
 from l0torch.operators.foreign import as_operator
 from l0torch.operators.identity import Identity
 from l0torch.pipeline.briefing import accounted, go_together, informed, stated_sensor
+from l0torch.pipeline.counted import CountedProblem, counted_kind
 from l0torch.pipeline.loop import with_progress
 from l0torch.pipeline.pieces import Development, Piece, put_back
 from l0torch.pipeline.problem import Problem
@@ -28,6 +29,7 @@ from l0torch.pipeline.result import History, Result
 from l0torch.pipeline.tiling import plan_tiles
 from l0torch.sensor.curve import Gamma
 from l0torch.sensor.description import BlurKind, Bounds, Given
+from l0torch.sensor.light import sky_of
 from l0torch.sensor.noise import Noise
 
 Backend = Literal["auto", "torch", "fused"]
@@ -176,6 +178,10 @@ class Restorer(nn.Module):
         """What is said of the sensor, in a call with this noise and operator."""
         return self.given
 
+    def can_count(self) -> bool:
+        """Whether ``restore`` takes a ``CountedProblem``, whose data term is not quadratic."""
+        return False
+
     def recipe_for(self, operator: LinearOperator, model: Noise | None = None) -> Recipe:
         name, is_white = operator.recipe_name, model is None or model.spectrum is None
         return RECIPES[name] if is_white else RECIPES.get(f"{name}, camera", RECIPES[name])
@@ -202,28 +208,38 @@ class Restorer(nn.Module):
         tiles = plan_tiles(piece.data, operator, self.tile)
         if not tiles:
             return self._solve_piece(piece, layout)
-        image = layout.empty(piece.data, [n * operator.factor for n in piece.data.shape[-2:]])
+        image = layout.empty(piece.data, [n * operator.factor for n in piece.data.shape[2:]])
         histories, converged = [], True
-        for rows, columns in with_progress(tiles, "tiles" if self.progress else None):
-            tile = self._solve_piece(piece.tile(rows, columns), layout)
-            image[..., rows.write, columns.write] = tile.image[..., rows.keep, columns.keep]
+        for spans in with_progress(tiles, "tiles" if self.progress else None):
+            tile = self._solve_piece(piece.tile(spans), layout)
+            write, keep = zip(*((span.write, span.keep) for span in spans), strict=True)
+            image[(..., *write)] = tile.image[(..., *keep)]
             histories.append(tile.history)
             converged &= tile.converged
         return Outcome(image, History.of_tiles(histories), converged, tile.warm_start_iterations)
 
     def _solve_piece(self, piece: Piece, layout: Layout) -> Outcome:
-        estimates, fused = piece.estimates, self._may_fuse(piece.data)
-        ideal = Development(piece, self.colour, fused)
-        recipe = self.recipe_for(estimates.operator, estimates.model)
-        problem = Problem.pose(ideal.data, estimates, recipe, self.colour, fused, ideal.bounds)
+        estimates, fused, sensor = piece.estimates, self._may_fuse(piece.data), piece.sensor
+        develop: Callable[[Tensor], Tensor]
+        if sensor is not None and sensor.dark is not None and self.can_count():
+            data, recipe = working(piece.data), RECIPES[counted_kind(estimates.operator.axes)]
+            floor = sky_of(data) if sensor.has_sky else data.new_tensor(sensor.dark)
+            problem: Problem = CountedProblem.of(
+                data, floor, piece.missing, estimates, sensor, recipe, self.colour, fused
+            )
+            init, develop = piece.init, sensor.bounded
+        else:
+            ideal = Development(piece, self.colour, fused)
+            recipe = self.recipe_for(estimates.operator, estimates.model)
+            problem = Problem.pose(ideal.data, estimates, recipe, self.colour, fused, ideal.bounds)
+            init, develop = ideal.init, ideal.developed
 
         def finished(image: Tensor) -> Tensor:
-            image = problem.canvas.crop(image) * per_image(problem.scale, image)
-            return layout.cast(ideal.developed(image))
+            return layout.cast(develop(problem.picture(image)))
 
-        start = None if ideal.init is None else problem.on_canvas(ideal.init)
+        start = None if init is None else problem.on_canvas(init)
         outcome = self.restore(problem, start, lambda image: layout.arrange(finished(image)))
-        history = outcome.history.in_units_of(problem.scale)
+        history = outcome.history.in_units_of(problem.unit)
         return replace(outcome, image=finished(outcome.image), history=history)
 
     def _may_fuse(self, batch: Tensor) -> bool:

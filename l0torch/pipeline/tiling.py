@@ -1,7 +1,9 @@
 """Large images, restored in overlapping tiles so that memory and time per pixel stay flat."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -11,6 +13,8 @@ from l0torch.operators.base import LinearOperator
 _AUTOMATIC_FROM_PIXELS = 1_500_000
 _AUTOMATIC_SIDE = 960
 _MARGIN = 24
+_MOST_VOXELS = 2**24
+_VOLUME_MARGIN, _WIDEST_VOLUME_MARGIN = 4, 48
 
 
 @dataclass(frozen=True)
@@ -29,21 +33,33 @@ class Span:
         return (factor * self.read[:, None] + torch.arange(factor).to(self.read)).flatten()
 
 
-def plan_tiles(
-    batch: Tensor, operator: LinearOperator, side: int | None
-) -> list[tuple[Span, Span]]:
+def plan_tiles(batch: Tensor, operator: LinearOperator, side: int | None) -> list[tuple[Span, ...]]:
     """Tiles that keep at most ``side`` pixels each way, or none to solve the image whole."""
-    if batch.ndim != 4 or side == 0:
+    if batch.ndim != operator.axes + 2 or side == 0:
         return []
-    margin = _MARGIN + 3 * operator.reach // 2
-    if side is None:
-        if math.prod(batch.shape[-2:]) * operator.factor**2 < _AUTOMATIC_FROM_PIXELS:
+    size = batch.shape[2:]
+    if operator.axes == 3:
+        margins = [min(_VOLUME_MARGIN + reach, _WIDEST_VOLUME_MARGIN) for reach in operator.reaches]
+        sides = _volume_sides(size, margins) if side is None else [side] * 3
+    else:
+        margins = [_MARGIN + 3 * operator.reach // 2] * 2
+        if side is None and math.prod(size) * operator.factor**2 < _AUTOMATIC_FROM_PIXELS:
             return []
-        side = max(_AUTOMATIC_SIDE // operator.factor, 6 * margin)
-    rows, columns = (_spans(n, side, margin, operator, batch.device) for n in batch.shape[-2:])
-    if len(rows) == len(columns) == 1 or operator.window(rows[0].read, columns[0].read) is None:
-        return []
-    return [(row, column) for row in rows for column in columns]
+        sides = [side or max(_AUTOMATIC_SIDE // operator.factor, 6 * margins[0])] * 2
+    each_axis = zip(size, sides, margins, strict=True)
+    tiles = list(product(*(_spans(*each, operator, batch.device) for each in each_axis)))
+    rows, columns = tiles[0][-2:]
+    return [] if len(tiles) == 1 or operator.window(rows.read, columns.read) is None else tiles
+
+
+def _volume_sides(size: Sequence[int], margins: list[int]) -> list[int]:
+    """Cut where the margins cost least, until a tile fits in memory."""
+    counts = [1, 1, 1]
+    while True:
+        sides = [math.ceil(n / count) for n, count in zip(size, counts, strict=True)]
+        if math.prod(sides) <= _MOST_VOXELS:
+            return sides
+        counts[max(range(3), key=lambda axis: sides[axis] / margins[axis])] += 1
 
 
 def _spans(
@@ -59,3 +75,9 @@ def _spans(
         read = torch.arange(start, stop, device=device) % length
         spans.append(Span(read, keep, slice(first * factor, last * factor)))
     return spans
+
+
+def cut_out(batch: Tensor, spans: Sequence[Span], factor: int = 1) -> Tensor:
+    """A tile of the data, or of an image on a grid ``factor`` times as fine."""
+    places = torch.meshgrid([span.fine(factor) for span in spans], indexing="ij")
+    return batch[(..., *places)]

@@ -61,6 +61,7 @@ def tune(
     """``lam`` is the user's weight for each image, in the problem's units."""
     phase = problem.recipe.hard if penalty.degree == 2 else problem.recipe.soft
     frame = NoFrame() if problem.is_sparse else phase.frame if frame is None else frame
+    frame = problem.own_frame(frame)
     levels = frame.level_of(problem.guess)
     by_level = (levels > 0) * (1.0 if level_weight is None else level_weight) ** (levels - 1).relu()
     noise = problem.conditions.noise
@@ -107,7 +108,7 @@ def _thresholds(fitted: Tensor, levels: Tensor, penalty: Penalty, rule: str) -> 
     size = members.sum(1)[0]
     is_grouped = isinstance(penalty, GroupPenalty)
     if is_grouped:
-        fitted = (fitted[..., 0, 0] @ members / size)[..., None, None]
+        fitted = (fitted.flatten(2) @ members / size).view_as(fitted)
     if penalty.degree == 1 and not penalty.convex:
         fitted = 1.5 * fitted
     return fitted * size ** (0.42 * (is_grouped - rule.startswith("group")))

@@ -26,14 +26,15 @@ def warm_image(problem: Problem, strength: float) -> Start:
     fit: Fit | None = None
     count = 0
     for phase in problem.recipe.warm_start:
-        setting, frame = problem.conditions.setting(phase), problem.in_colour(phase.frame)
+        spatial = problem.own_frame(phase.frame)
+        setting, frame = problem.conditions.setting(phase, spatial), problem.in_colour(spatial)
         fidelity = problem.fidelity(setting.theta)
         if fit is None:
             fit = earlier = fidelity.fit(image)
         remaining = torch.linspace(1, 0, phase.steps).to(setting.theta)[:, None]
         leads = (setting.threshold_lead * remaining).exp() * math.sqrt(strength)
         for lead in leads:
-            is_fista = phase.rule == "group soft"
+            is_fista = phase.rule.endswith("soft")
             weight = torch.full_like(lead, count / (count + 3)) if is_fista else setting.momentum
             # The first guess is still blurred, so it predicts the borders worse than mirrors do.
             ahead = fidelity.refilled(fit.extrapolated(earlier, weight)) if count else fit

@@ -73,6 +73,10 @@ class Sensor:
     """Set where a denoised picture should stay true to the JPEG's coefficients."""
     mean: float = 0.0
     """The picture's."""
+    dark: float | None = None
+    """Set where the picture is light that only adds to this level, as cells and stars do."""
+    has_sky: bool = False
+    """Whether that level varies, and is to be read around each place."""
 
     @property
     def level(self) -> float:
@@ -87,7 +91,7 @@ class Sensor:
     @property
     def is_ideal(self) -> bool:
         is_white = self.noise.spectrum is None and self.jpeg is None
-        return self.is_linear and is_white and self.bounds == (None, None)
+        return self.is_linear and is_white and self.dark is None and self.bounds == (None, None)
 
     def clipped(self, data: Tensor) -> Tensor:
         """1 where the light may have been above ``clip``; noise and JPEG scatter such values."""
@@ -95,7 +99,7 @@ class Sensor:
             return data.new_zeros(()).expand_as(data)
         scatter = _CLIP_MARGIN_PER_NOISE * self.noise.deviation_at(self.clip) / self.clip
         margin = min(_CLIP_MARGIN + scatter, _WIDEST_CLIP_MARGIN)
-        around = F.avg_pool2d(data, 3, 1, 1, count_include_pad=False)
+        around = F.avg_pool2d(data.flatten(0, -3), 3, 1, 1, count_include_pad=False).view_as(data)
         return (data.maximum(around) >= self.clip * (1 - margin)).to(data.dtype)
 
     def even(self, values: Tensor) -> Tensor:

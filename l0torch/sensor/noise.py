@@ -19,21 +19,26 @@ _LEAST_VARIANCE_SHARE = 3 / 8
 
 @dataclass(frozen=True)
 class Noise:
-    """Noise of variance ``std² + gain·signal``, in the data's units.
+    """Noise of variance ``std² + gain·(signal − offset)``, in the data's units.
 
     Args:
-        std: The standard deviation where the signal is 0.
+        std: The standard deviation where there is no light.
         gain: The data's units for one photon.
         spectrum: The noise's relative power at 0.03, 0.06, 0.12, 0.2, 0.3, 0.42 and 0.6 cycles per
             pixel, in any scale; None is white. For colour, three such rows say how the channels
             share it: for brightness, red against blue, and green against both.
+        offset: What the sensor records where there is no light.
     """
 
     std: float = 0.0
     gain: float = 0.0
     spectrum: Sequence[float] | Sequence[Sequence[float]] | None = None
+    offset: float = 0.0
 
     def __post_init__(self) -> None:
+        if not math.isfinite(self.offset):
+            raise ValueError(f"The noise's offset must be finite, not {self.offset}.")
+        object.__setattr__(self, "offset", float(self.offset))
         for name in ("std", "gain"):
             value = float(getattr(self, name))
             if not 0 <= value < math.inf:
@@ -53,7 +58,7 @@ class Noise:
         object.__setattr__(self, "spectrum", tuple(map(tuple, rows.tolist())))
 
     def deviation_at(self, signal: float) -> float:
-        return math.sqrt(self.std**2 + self.gain * max(signal, 0))
+        return math.sqrt(self.std**2 + self.gain * max(signal - self.offset, 0))
 
     def density(self, side: int, like: Tensor) -> Tensor:
         """The power on an FFT's grid of frequencies, ``(1 or 3, side, side)``."""
@@ -68,7 +73,7 @@ class Noise:
 
     def scaled(self, factor: float) -> Noise:
         """For data that is ``factor`` times as large."""
-        return replace(self, std=self.std * factor, gain=self.gain * factor)
+        return Noise(self.std * factor, self.gain * factor, self.spectrum, self.offset * factor)
 
     def plus_brightness_noise(self, variance: float) -> Noise:
         """With white noise added that is mostly the same in all channels, as a misfit is."""
@@ -76,7 +81,7 @@ class Noise:
         shares = torch.tensor(_MISFIT_SHARES if len(rows) == 3 else (1.0,))
         rows = rows * self.std**2 / mean_power(rows) + variance * shares[:, None]
         total = mean_power(rows)
-        return Noise(math.sqrt(total), self.gain, (rows / total).tolist())
+        return replace(self, std=math.sqrt(total), spectrum=(rows / total).tolist())
 
     def in_mean_of(self, channels: int) -> Noise:
         """The noise that is left when so many channels are averaged."""
@@ -87,12 +92,13 @@ class Noise:
                 share * float(mean_power(rows[:1]) / mean_power(rows)),
                 rows[0].tolist(),
             )
-        return Noise(self.std * math.sqrt(share), self.gain * share, spectrum)
+        return Noise(self.std * math.sqrt(share), self.gain * share, spectrum, self.offset)
 
     def stabilised(self, values: Tensor) -> Tensor:
         """The generalised Anscombe transform, after which the noise's deviation is 1 everywhere."""
         if not self.gain:
             return values
+        values = values - self.offset
         variance = self._floor + self.gain * values.relu()
         above = 2 * values.relu() / (variance.sqrt() + math.sqrt(self._floor))
         return above + values.clamp(max=0) / math.sqrt(self._floor)
@@ -103,7 +109,7 @@ class Noise:
             return values
         squares = values.relu().square()
         squares = squares + squares / (squares + 1) if unbiased else squares
-        return values * math.sqrt(self._floor) + self.gain / 4 * squares
+        return values * math.sqrt(self._floor) + self.gain / 4 * squares + self.offset
 
     @property
     def _floor(self) -> float:

@@ -193,13 +193,18 @@ class UnrolledEPIHT(Restorer):
         return self.recipes[kind] if self._serves(kind) else super().recipe_for(operator, model)
 
     def _serves(self, kind: str) -> bool:
-        return self.trained_for is None or kind in self.trained_for
+        return kind in (self.recipes if self.trained_for is None else self.trained_for)
+
+    def can_count(self) -> bool:
+        return self.trained_for is not None  # The classical solver then takes over.
 
     def restore(
         self, problem: Problem, init: Tensor | None, show: Callable[[Tensor], Any]
     ) -> Outcome:
         if problem.is_sparse:
             raise ValueError("UnrolledEPIHT restores images; for a sparse unknown use EPIHT.")
+        if problem.guess.ndim == 5 and self.trained_for is None:
+            raise ValueError("UnrolledEPIHT learns on 2-D images; for a volume use EPIHT.")
         if not self._serves(problem.kind):
             return ExtrapolatingSolver(strength=self.strength).restore(problem, init, show)
         tuning, start = self._run(self.classical.prepare, problem, init, self.strength)

@@ -1,0 +1,65 @@
+"""How the noise's variance grows with the signal, as it does where photons are counted."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from l0torch.sensor.noise import Noise
+from l0torch.sensor.quantisation import BLOCK, blocks_of, cosines
+
+_MOST_BLOCKS, _LEAST_IN_A_TONE = 4200, 24
+_TONES = 8
+_FLATTEST_SHARE = 0.5
+_LEAST_RATIO, _LEAST_RATIO_OF_COUNTS = 2.5, 1.5
+"""Between the variances of the brightest and the darkest tones."""
+_MOST_MISFIT = 0.16
+_MOST_TILT = 1.35
+"""Of middle to high frequencies. Texture, which also grows with brightness, tilts more."""
+_QUIET = 0.15
+"""Of the median variance. Below it, a tone's errors no longer count as relative."""
+
+
+def photon_noise(planes: Tensor) -> Noise | None:
+    """For white noise in ``(N, H, W)``; None unless its variance rises steeply along a line."""
+    tones = _tones(planes)
+    if tones is None:
+        return None
+    signal, middle, variance, count = tones
+    scale = variance + _QUIET * variance.median()
+    if not scale.min() > 0 or (middle / scale).median() > _MOST_TILT:
+        return None
+    weights = (1 / (1 + 30 / count)).sqrt() / scale
+    terms = torch.stack([torch.ones_like(signal), signal], 1)
+    fit = torch.linalg.lstsq(terms * weights[:, None], (variance * weights)[:, None]).solution[:, 0]
+    intercept, gain = fit.tolist()
+    if not gain > 0 or ((terms @ fit - variance) * weights).std() > _MOST_MISFIT:
+        return None
+    # One frame cannot tell an offset with read noise from a smaller offset with none.
+    noise = Noise(math.sqrt(max(intercept, 0)), gain, offset=max(-intercept / gain, 0))
+    is_sparse = float(signal[0] - planes.min()) < 3 * gain and noise.std < gain
+    least = _LEAST_RATIO_OF_COUNTS if is_sparse else _LEAST_RATIO
+    return noise if variance[-2:].min() > least * variance[0] else None
+
+
+def _tones(planes: Tensor) -> Tensor | None:
+    """For each band of brightness: its flatter blocks' mean, middle and high power, and number."""
+    if min(planes.shape[1:]) < BLOCK:
+        return None
+    blocks = blocks_of(planes[:, : planes.shape[1] // BLOCK * BLOCK].flatten(0, 1), (0, 0))
+    skip = math.ceil(blocks[..., 0, 0].numel() / _MOST_BLOCKS)
+    blocks = blocks[skip // 2 :: skip | 1].reshape(-1, BLOCK**2)
+    lowest, highest = blocks.aminmax(dim=1)
+    blocks = blocks[(highest < highest.max()) & (lowest < highest)] if len(blocks) else blocks
+    if len(blocks) < _TONES * _LEAST_IN_A_TONE // 2:
+        return None
+    frequency = (torch.arange(BLOCK)[:, None] + torch.arange(BLOCK)).flatten()
+    groups = torch.stack([(frequency - 1) // 3 == 0, (frequency - 4) // 4 == 0, frequency >= 8], 1)
+    powers = (blocks @ cosines().T).square() @ (groups / groups.sum(0))
+    table = torch.cat([blocks.mean(1, keepdim=True), powers], 1).double()
+    tones = list(table[table[:, 0].argsort()].tensor_split(_TONES))
+    while len(tones[-1]) >= 2 * _LEAST_IN_A_TONE:  # What is bright may be rare.
+        tones += tones.pop().tensor_split(2)
+    flat = [tone[tone[:, 1].argsort()[: round(_FLATTEST_SHARE * len(tone))]] for tone in tones]
+    signal, _, middle, high = torch.stack([tone.mean(0) for tone in flat]).T
+    return torch.stack([signal, middle, high, signal.new_tensor([len(tone) for tone in flat])])

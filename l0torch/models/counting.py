@@ -1,0 +1,91 @@
+"""The data term for counted light, in the variable w = √u, where photon noise is even.
+
+There a unit gradient step on Poisson's likelihood is Richardson and Lucy's step, to first order.
+So thresholding after such a step is the solvers' own iteration, and u = w² is never negative.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from l0torch.batch import total
+from l0torch.models.fidelity import Fidelity, Fit
+from l0torch.operators.base import Canvas
+from l0torch.operators.borders import extend
+
+_LEAST_MEASURED = 0.1
+
+
+class Counts:
+    """A canvas's data as counts of Au + pedestal; the pedestal keeps dark ratios tame.
+
+    Args:
+        measured: 1 where the data counts.
+        clipped: 1 where it says only that the light was at least so bright.
+        heard: A pixel's step is lengthened by the share of its light that misses these data.
+    """
+
+    def __init__(
+        self,
+        canvas: Canvas,
+        pedestal: Tensor,
+        measured: Tensor,
+        clipped: Tensor | None,
+        heard: Tensor,
+    ) -> None:
+        self.operator, self.pedestal = canvas.operator, pedestal
+        self.target = canvas.data + pedestal
+        self.exact = measured if clipped is None else measured - clipped
+        reach = self.operator.adjoint(torch.ones_like(canvas.data))
+        self.pace = 1 / self.operator.adjoint(heard).maximum(_LEAST_MEASURED * reach)
+        self.clipped = clipped
+        if clipped is not None:  # Were these as loud, a plain just at the clip would swing.
+            self.clipped = clipped / self.operator.forward(self.pace * reach).clamp(min=1)
+
+    def factor(self, predicted: Tensor) -> Tensor:
+        """What one step multiplies the light by."""
+        error = (self.target / predicted).sub_(1)
+        pull = error * self.exact
+        if self.clipped is not None:
+            pull = torch.addcmul(pull, error.relu(), self.clipped)
+        return (self.operator.adjoint(pull) * self.pace).clamp_(-0.5, 1) + 1
+
+    def deviance(self, predicted: Tensor) -> Tensor:
+        """The negative log-likelihood, less its least possible value."""
+        target = self.target.maximum(self.pedestal / 100)
+        misfit = predicted - target + self.target * (target / predicted).log()
+        below = 0 if self.clipped is None else self.clipped * (predicted < target)
+        return total(misfit * (self.exact + below))
+
+
+class CountingFidelity(Fidelity):
+    """Its images are roots. A fit keeps the image itself, since A acts on its square."""
+
+    def __init__(self, canvas: Canvas, counts: Counts, lift: float) -> None:
+        super().__init__(canvas, None)
+        self.counts, self.lift = counts, lift
+
+    def fit(self, image: Tensor, target: Tensor | None = None) -> Fit:
+        return Fit(image, self.counts.target)
+
+    def refilled(self, fit: Fit, where: Tensor | None = None) -> Fit:
+        return fit
+
+    def value(self, fit: Fit) -> Tensor:
+        return self.counts.deviance(self._predicted(fit.mapped.square())) / 4
+
+    def descend(self, fit: Fit, image: Tensor, previous: Tensor, weight: Tensor) -> Tensor:
+        ahead = fit.mapped.maximum(image / 2)  # Once at 0, light could not grow again.
+        return ahead * self.counts.factor(self._predicted(ahead.square())).sqrt()
+
+    def _predicted(self, light: Tensor) -> Tensor:
+        pedestal = self.counts.pedestal
+        return (self.canvas.operator.forward(light).relu_() + (1 - self.lift) * pedestal).maximum(pedestal/100)
+
+
+def measured_on(canvas: Canvas, missing: Tensor | None) -> Tensor:
+    """1 wherever the canvas's data was measured."""
+    data = canvas.data
+    measured = torch.ones_like(data) if canvas.observed is None else canvas.observed.expand_as(data)
+    return measured if missing is None else measured * extend(1 - missing.to(data), data.shape[2:])

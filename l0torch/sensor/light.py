@@ -1,0 +1,33 @@
+"""Light that is never less than a floor, and whose sum is kept. Data is a batch of one."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from l0torch.batch import ratio
+from l0torch.operators.blur import Blur
+
+SKY_BLOCK = 24
+_SKY_QUANTILE = 0.15
+_FLUX_WIDTH = 8.0
+
+
+@torch.no_grad()
+def sky_of(data: Tensor) -> Tensor:
+    """The smooth level between the stars: a low quantile of each block, with the noise averaged."""
+    smooth = F.avg_pool2d(data, 3, 1, 1, count_include_pad=False)
+    counts = [max(1, n // SKY_BLOCK) for n in data.shape[-2:]]
+    tall, wide = (n // count for n, count in zip(data.shape[-2:], counts, strict=True))
+    spread = F.interpolate(smooth, (counts[0] * tall, counts[1] * wide), mode="nearest-exact")
+    blocks = spread.unfold(2, tall, tall).unfold(3, wide, wide).flatten(-2)
+    lows = blocks.kthvalue(1 + int(_SKY_QUANTILE * tall * wide)).values
+    # A bright star lifts its own block, but not most of the neighbours.
+    near = F.pad(lows, [1] * 4, "replicate").unfold(2, 3, 1).unfold(3, 3, 1).flatten(-2)
+    lows = lows.minimum(near.sort().values[..., 4])
+    return F.interpolate(lows, data.shape[-2:], mode="bilinear")
+
+
+def with_flux_of(light: Tensor, recorded: Tensor) -> Tensor:
+    """``light``, scaled so that each neighbourhood holds as much as was ``recorded`` there."""
+    smooth, light = Blur.gaussian(_FLUX_WIDTH).to(light.device), light.relu()
+    return light * ratio(smooth(recorded), smooth(light)).clamp(0.5, 2)
