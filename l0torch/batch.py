@@ -1,6 +1,7 @@
 """Arithmetic that keeps the images of a batch apart. The batch is always the first axis."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -21,6 +22,13 @@ def of_image(values: Tensor, index: int, axes: int = 2) -> Tensor:
 
 def last_axes(count: int) -> tuple[int, ...]:
     return tuple(range(-count, 0))
+
+
+def corner(x: Tensor, size: Sequence[int]) -> Tensor:
+    """The first ``size`` entries along the last axes."""
+    for axis, length in zip(last_axes(len(size)), size, strict=True):
+        x = x.narrow(axis, 0, length)
+    return x
 
 
 def constant(values: Any, like: Tensor) -> Tensor:

@@ -38,7 +38,9 @@ class Layout:
     masked: np.ma.MaskedArray[Any, Any] | None = None
     """The caller's array, if it had a mask."""
     hidden: Tensor | None = None
-    """That mask, shaped like the batch, if it hides anything."""
+    """What is masked or missing, shaped like the batch, if anything is."""
+    blank: Tensor | None = None
+    """The part of that which is NaN in the result too."""
 
     @classmethod
     def of(cls, y: Tensor | np.ndarray[Any, Any], axes: int = 3) -> tuple[Layout, Tensor]:
@@ -48,9 +50,12 @@ class Layout:
         if batch.numel() == 0:
             raise ValueError(f"The data is empty: its shape is {tuple(batch.shape)}.")
         if not max(axes - 1, 1) <= batch.ndim <= axes + 1:
-            remedy = "; a volume needs Blur3D or Identity(volume=True)" * (batch.ndim > axes + 1 == 4)
+            remedy = "; a volume needs Blur3D or Identity(volume=True)" * (
+                batch.ndim > axes + 1 == 4
+            )
             raise ValueError(
-                f"The data must have shape {_SHAPES[axes][numpy]}, not {tuple(batch.shape)}{remedy}."
+                f"The data must have shape {_SHAPES[axes][numpy]}, "
+                f"not {tuple(batch.shape)}{remedy}."
             )
         channels_last = numpy and axes > 1 and batch.ndim >= axes
         if axes == 4:  # Microscopists keep channels first as often as last.
@@ -62,6 +67,27 @@ class Layout:
             hidden = cls.of(np.ma.getmaskarray(y), axes)[1] if np.ma.is_masked(y) else None
             layout = replace(layout, masked=y, hidden=hidden)
         return layout, batch
+
+    def with_gaps(self, gaps: Tensor, keep: bool) -> Layout:
+        if not gaps.any():
+            return self
+        hidden = gaps if self.hidden is None else gaps | self.hidden
+        return replace(self, hidden=hidden, blank=gaps if keep else None)
+
+    def with_blanks(self, batch: Tensor) -> Tensor:
+        blank = self.blank
+        if blank is None:
+            return batch
+        for axis in range(2, batch.ndim):
+            blank = blank.repeat_interleave(batch.shape[axis] // blank.shape[axis], axis)
+        return batch.masked_fill(blank, torch.nan)
+
+    def excess(self, batch: Tensor) -> float:
+        """A result's peak as a multiple of the largest integer of the caller's type, or 0."""
+        is_integer = not (self.dtype.is_floating_point or self.dtype.is_complex)
+        if not is_integer or self.dtype == torch.bool or not can_read(batch):
+            return 0
+        return float(batch.detach().max()) / (torch.iinfo(self.dtype).max + 0.5)
 
     def cast(self, batch: Tensor) -> Tensor:
         """A result in the caller's dtype; integers are rounded and clipped."""
@@ -99,7 +125,9 @@ class Layout:
         return batch.detach().contiguous().numpy() if self.numpy else batch.contiguous()
 
 
-def admit(y: Array, candidate: Any) -> tuple[Layout, Tensor, LinearOperator | None]:
+def admit(
+    y: Array, candidate: Any, nan: str = "refuse"
+) -> tuple[Layout, Tensor, LinearOperator | None]:
     """The layout that the result should have, the data as a finite batch, and the operator."""
     operator = None
     if candidate is not None:
@@ -115,9 +143,11 @@ def admit(y: Array, candidate: Any) -> tuple[Layout, Tensor, LinearOperator | No
     if needs_complex not in (None, batch.is_complex()):
         needed = "complex k-space" if needs_complex else "real"
         raise TypeError(f"The data is {batch.dtype}, but this operator needs {needed} data.")
+    if nan != "refuse" and can_read(batch) and batch.is_floating_point():
+        layout = layout.with_gaps(~batch.isfinite(), keep=nan == "keep")
     if layout.hidden is not None:
         if layout.hidden.flatten(1).all(1).any():
-            raise ValueError("The array is masked everywhere, so nothing is known.")
+            raise ValueError("The array is masked or NaN everywhere, so nothing is known.")
         batch = torch.where(layout.hidden, batch.new_zeros(()), batch)
     if operator is not None:
         batch = operator.measured(batch)
@@ -199,5 +229,5 @@ def require_finite(batch: Tensor, name: str = "data") -> None:
     if not (values.amin().isfinite() & values.amax().isfinite()):
         raise ValueError(
             f"The {name} holds {int((~batch.isfinite()).sum())} NaN or Inf values. Replace them "
-            "(numpy.nan_to_num), or mark them as missing in a Mask to have them filled in."
+            "(numpy.nan_to_num), or have them treated as missing with nan='fill' or --nan fill."
         )

@@ -31,26 +31,39 @@ def plot_report(
 ) -> Figure:
     """Before and after, whole and in a crop at full size; the kernel or mask; and the convergence.
 
-    Of a batch, the first image is shown. The noise is given as a share of ``white``.
+    Of a batch, the first image is shown, and of a volume its sections across and along depth
+    through the brightest place. The noise is given as a share of ``white``.
     """
     figure = Figure(figsize=(_PAGE[0] / _DPI, _PAGE[1] / _DPI), dpi=_DPI)
-    before, after = _first(data), _first(result.image)
+    operator = result.operator
+    before, after = (_first(image, operator.axes) for image in (data, result.image))
+    before, after = before.abs().log1p() if before.is_complex() else before, _real(after)
+    is_volume, aspect = operator.axes == 3, _aspect(operator.voxel)
+    if is_volume:
+        plane, row = _brightest(after[0])
+        details = [image[:, :, row] for image in (before, after)]
+        before, after = before[:, plane], after[:, plane]
+    else:
+        details = _crops(before, after)
     thinned = [_picture(image[:, :: _step(image), :: _step(image)]) for image in (before, after)]
-    span = _range_of(thinned[1]) if len(before) == len(after) and not before.is_complex() else None
-    span = span if result.operator.keeps_units else None
+    is_alike = len(before) == len(after) and operator.keeps_units and not operator.complex_data
+    span = _range_of(thinned[1]) if is_alike and not is_volume else None
     noise = float(result.noise[0]) / white
     _show(_panel(figure, 0, "whole"), thinned[0], f"Before (noise {noise:.3g})", span)
     _show(_panel(figure, 1, "whole"), thinned[1], "After", span)
-    for column, crop in enumerate(_crops(before, after)):
-        axes = _panel(figure, column, "crop", crop.shape[1:])
-        _show(axes, _picture(crop), f"{('Before', 'After')[column]}, at full size", span)
-    pattern = getattr(result.operator, "kernel", getattr(result.operator, "mask", None))
+    for column, detail in enumerate(details):
+        axes = _panel(figure, column, "crop", None if is_volume else detail.shape[1:])
+        title = f"{('Before', 'After')[column]}, {'along depth' if is_volume else 'at full size'}"
+        _show(axes, _picture(detail), title, span, aspect)
+    pattern = getattr(operator, "kernel", getattr(operator, "mask", None))
     if pattern is not None:
-        picture = _picture(_first(pattern))[:: _step(pattern), :: _step(pattern)]
-        name = "Kernel" if hasattr(result.operator, "kernel") else "Mask"
+        pattern = _first(pattern, operator.axes)
+        pattern = pattern[:, :, pattern.shape[2] // 2].relu().sqrt() if is_volume else pattern
+        picture = _picture(pattern)[:: _step(pattern), :: _step(pattern)]
+        name = "Kernel" if hasattr(operator, "kernel") else "Mask"
         name += f": {result.blur}" if isinstance(result.blur, str) else ""
         span = min(0, float(picture.min())), float(picture.max())
-        _show(_panel(figure, 0, "last"), picture, name, span)
+        _show(_panel(figure, 0, "last"), picture, name, span, aspect)
     plot_convergence(result, _panel(figure, 1, "last", (_ROWS["last"][1], _COLUMN - 120)))
     figure.text(0.03, 0.008, "\n".join(result.notes[:_MOST_NOTES]), size=9, parse_math=False)
     if title is not None:
@@ -95,9 +108,25 @@ def plot_convergence(result: Result, axes: Axes | None = None, label: str | None
     return axes
 
 
-def _first(image: Tensor | np.ndarray[Any, Any]) -> Tensor:
-    first = Layout.of(image)[1][0].detach().cpu()
-    return first[: 3 if len(first) == 3 else 1]
+def _first(image: Tensor | np.ndarray[Any, Any], axes: int) -> Tensor:
+    first = Layout.of(image, axes + 1)[1][0].detach().cpu()
+    first = first[: 3 if len(first) == 3 and not first.is_complex() else 1]
+    return first.nan_to_num(0) if first.is_floating_point() else first
+
+
+def _real(image: Tensor) -> Tensor:
+    return image.abs() if image.is_complex() else image
+
+
+def _aspect(voxel: Sequence[float] | None) -> float:
+    return 1 if voxel is None else voxel[0] / voxel[2]
+
+
+def _brightest(volume: Tensor) -> tuple[int, int]:
+    """A plane, and the row in the middle of its light."""
+    light = (volume.float() - volume.float().mean()).relu().square().sum(2) + 1e-30
+    plane = int(light.sum(1).argmax())
+    return plane, int((light[plane].cumsum(0) < light[plane].sum() / 2).sum())
 
 
 def _step(image: Tensor) -> int:
@@ -105,8 +134,8 @@ def _step(image: Tensor) -> int:
 
 
 def _picture(image: Tensor) -> Tensor:
-    """(H, W, 1 or 3) floats. Complex data shows its log magnitude."""
-    return (image.abs().log1p() if image.is_complex() else image.float()).movedim(0, -1)
+    """(H, W, 1 or 3) floats."""
+    return image.float().movedim(0, -1)
 
 
 def _range_of(picture: Tensor) -> tuple[float, float]:
@@ -114,8 +143,10 @@ def _range_of(picture: Tensor) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _show(axes: Axes, picture: Tensor, title: str, span: tuple[float, float] | None) -> None:
+def _show(
+    axes: Axes, picture: Tensor, title: str, span: tuple[float, float] | None, aspect: float = 1
+) -> None:
     low, high = span or _range_of(picture)
     scaled = torch.clamp((picture - low) / ((high - low) or 1), 0, 1)
-    axes.imshow(scaled.squeeze(-1).numpy(), cmap="gray", vmin=0, vmax=1)
+    axes.imshow(scaled.squeeze(-1).numpy(), cmap="gray", vmin=0, vmax=1, aspect=aspect)
     axes.set(title=title, xticks=[], yticks=[])

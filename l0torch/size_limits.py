@@ -3,6 +3,10 @@
 from dataclasses import dataclass
 
 
+class OverLimit(ValueError):
+    """What the checks raise."""
+
+
 @dataclass
 class Limits:
     """Adjust by assignment, as in ``l0torch.limits.max_pixels = 2_000_000_000``."""
@@ -14,14 +18,14 @@ class Limits:
 
     def check_pixels(self, pixels: int) -> None:
         if pixels > self.max_pixels:
-            raise ValueError(
+            raise OverLimit(
                 f"{pixels:,} pixels are over the limit of {self.max_pixels:,}; "
                 "raise it with --max-pixels or l0torch.limits.max_pixels."
             )
 
     def check_kernel(self, side: int) -> None:
         if side > self.max_kernel:
-            raise ValueError(
+            raise OverLimit(
                 f"A kernel {side:,} pixels across is over the limit of {self.max_kernel:,}; "
                 "raise it with --max-kernel or l0torch.limits.max_kernel."
             )

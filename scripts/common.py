@@ -1,7 +1,10 @@
 """What the scripts share: loading pictures, degrading them, scoring and printing tables."""
 
 import argparse
+import json
 import math
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -14,6 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from l0torch import Blur, Matrix, read_image
+from l0torch.estimate.recipes import RECIPES, RECIPES_FILE
 from l0torch.files.formats import images_under
 
 T = TypeVar("T")
@@ -178,12 +182,29 @@ def timed(function: Callable[[], T], repeats: int = 1) -> tuple[T, float]:
     return result, float(np.median(seconds))
 
 
+def peak_gigabytes(*arguments: Any) -> tuple[str, float]:
+    """What Python prints with these arguments, and the most memory that it held."""
+    # Started by a small process, since a child inherits its parent's record of peak memory.
+    report = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True)"
+    report += "; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    command = sys.executable, "-c", report, sys.executable, *map(str, arguments)
+    printed, _, kilobytes = subprocess.check_output(command, text=True).strip().rpartition("\n")
+    return printed, int(kilobytes) * 1024 / 1e9
+
+
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print Markdown, each row as soon as it is ready."""
     print(f"\n{title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
     for row in rows:
         cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
         print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def keep_recipe(name: str) -> None:
+    """Write one recipe to the package's file, which another fit may be changing too."""
+    kept = json.loads(RECIPES_FILE.read_text(encoding="utf-8")) | {name: RECIPES[name].to_json()}
+    lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in kept.items())
+    RECIPES_FILE.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
 
 
 def save_figure(figure: Any, folder: Path, name: str) -> None:

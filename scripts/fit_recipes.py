@@ -4,7 +4,6 @@ Only training photographs, generated kernels and generated phantoms are used. Th
 the present file and rewrites it: python scripts/fit_recipes.py --data DATA Blur Mask
 """
 
-import json
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,12 +13,12 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from captures import Studio, resized
-from common import dead_leaves, inside, load_folder, parser, training_colour_photos
+from common import dead_leaves, inside, keep_recipe, load_folder, parser, training_colour_photos
 from torch import Tensor
 
 import l0torch
 from l0torch.estimate.camera import Reading
-from l0torch.estimate.recipes import RECIPES, RECIPES_FILE, Phase, Recipe
+from l0torch.estimate.recipes import RECIPES, Phase, Recipe
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.kernels import gaussian
 from l0torch.sensor.camera import stored
@@ -236,8 +235,5 @@ if __name__ == "__main__":
         rounds = [(False, arguments.steps), (True, arguments.steps // 8)]
         for is_soft, count in rounds[arguments.soft_only : 2 - arguments.colour_only]:
             RECIPES[name] = fit(name, count, arguments.rate * (1 + is_soft), is_soft)
-            kept = json.loads(RECIPES_FILE.read_text(encoding="utf-8"))
-            kept[name] = RECIPES[name].to_json()
-            lines = ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in kept.items())
-            RECIPES_FILE.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
+            keep_recipe(name)
         print("fitted", name, flush=True)

@@ -47,8 +47,12 @@ def _object(studio: Studio, kind: str, offsets: Tensor, turn: Tensor) -> Tensor:
         return (studio.scale(0.9, 4) + 0.5 - radius).clamp(0, 1)
     if kind == "slabs":
         halves = torch.tensor([studio.scale(1, 25) for _ in range(3)])
-        return (halves + 0.5 - (turned if studio.chance(0.5) else offsets).abs()).clamp(0, 1).prod(-1)
-    coarse = studio.normal(torch.empty([max(2, round(n / (2.5 * width + 1))) for n in radius.shape]))
+        return (
+            (halves + 0.5 - (turned if studio.chance(0.5) else offsets).abs()).clamp(0, 1).prod(-1)
+        )
+    coarse = studio.normal(
+        torch.empty([max(2, round(n / (2.5 * width + 1))) for n in radius.shape])
+    )
     grain = F.interpolate(coarse[None, None], radius.shape, mode="trilinear")[0, 0]
     return (studio.between(9, 22) - radius).sigmoid() * (studio.between(0.2, 0.8) * grain).exp() / 2
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from common import blurred, bm3d_deblur, noisy, parser, photo, psnr, table, timed
+from common import blurred, bm3d_deblur, noisy, parser, peak_gigabytes, photo, psnr, table, timed
 from torch import Tensor
 
 import l0torch as l0
@@ -171,28 +171,8 @@ def large() -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "in.jpg")
         l0.write_image(source, big, depth=8)
-        # Started by a small process, since a child inherits its parent's record of peak memory.
-        report = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True)"
-        report += "; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-        command = [
-            sys.executable,
-            "-c",
-            report,
-            sys.executable,
-            "-m",
-            "l0torch",
-            "deblur",
-            "-q",
-            source,
-            "-o",
-            Path(folder, "out.jpg"),
-        ]
-        yield [
-            "Peak GB of l0torch deblur, 24 megapixels",
-            int(subprocess.check_output(command)) * 1024 / 1e9,
-            "",
-            "",
-        ]
+        command = "-m", "l0torch", "deblur", "-q", source, "-o", Path(folder, "out.jpg")
+        yield ["Peak GB of l0torch deblur, 24 megapixels", peak_gigabytes(*command)[1], "", ""]
 
 
 def activations() -> Rows:

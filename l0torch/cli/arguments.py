@@ -14,6 +14,7 @@ _TASKS = {
         "l0torch deblur photo.jpg -o sharp.png",
         "l0torch deblur photo.jpg -o sharp.png --blur shake --save-kernel shake.npy",
         "l0torch deblur photo.png -o sharp.png --kernel motion:15,30 --method unrolled",
+        "l0torch deblur stack.ome.tif -o sharp.ome.tif --kernel widefield:1.4,520,1.518",
         "l0torch deblur scans/ -o restored/ --kernel psf.tif --skip-existing",
     ),
     "denoise": ("remove noise", "l0torch denoise stack.tif -o clean.tif --report report.png"),
@@ -71,21 +72,43 @@ def _examples(lines: list[str]) -> str:
     return "examples:\n" + "\n".join(f"  {line}" for line in lines)
 
 
-def _add_operator_flags(tasks: dict[str, argparse.ArgumentParser]) -> None:
-    forms = (
-        "an image, .npy, text or MATLAB file, or gaussian:WIDTH, motion:LENGTH,ANGLE or disk:RADIUS"
+def _add_kernel_flags(task: argparse.ArgumentParser, default: str) -> None:
+    add = task.add_argument
+    add(
+        "--kernel",
+        help="the blur: an image, stack, FITS, .npy, text or MATLAB file, or gaussian:WIDTH, "
+        "motion:LENGTH,ANGLE, disk:RADIUS, widefield:APERTURE,WAVELENGTH,INDEX or "
+        f"confocal:APERTURE,WAVELENGTH,INDEX,PINHOLE,EXCITATION (default: {default})",
     )
+    add("--channel-kernel", action="append", metavar="KERNEL", help="once for each channel")
+    add("--kernel-index", type=int, metavar="N", help="which kernel of several in the file, from 0")
+    add("--raw-kernel", action="store_true", help="keep a file's background and centre as they are")
+    add(
+        "--kernel-binning",
+        type=values.positive,
+        metavar="N",
+        help="the kernel's pixels to one of the image's (default: from both files' pixel sizes)",
+    )
+    add("--boundary", choices=("open", "periodic"), default="open", help="default: open")
+
+
+def _add_stack_flags(task: argparse.ArgumentParser) -> None:
+    add = task.add_argument
+    add("--axes", help="of a stack, as ZYX or TZCYX (default: the file's)")
+    add("--voxel", type=values.voxel, metavar="Z,Y,X", help="in µm (default: the file's)")
+
+
+def _add_operator_flags(tasks: dict[str, argparse.ArgumentParser]) -> None:
     for name, default in (("deblur", "found from the picture"), ("upscale", "bicubic")):
-        add = tasks[name].add_argument
-        add("--kernel", help=f"the blur: {forms} (default: {default})")
-        add(
-            "--kernel-index",
-            type=int,
-            metavar="N",
-            help="which kernel of several in the file, from 0",
-        )
-        add("--boundary", choices=("open", "periodic"), default="open", help="default: open")
+        _add_kernel_flags(tasks[name], default)
         _add_light_flags(tasks[name])
+    for name in ("deblur", "denoise"):
+        _add_stack_flags(tasks[name])
+    tasks["denoise"].add_argument(
+        "--volume",
+        action=argparse.BooleanOptionalAction,
+        help="denoise a stack in 3-D (default: if the file gives a spacing in depth)",
+    )
     add = tasks["deblur"].add_argument
     add(
         "--blur",
@@ -150,6 +173,13 @@ def _add_sensor_flags(task: argparse.ArgumentParser) -> None:
         help="one photon, with white at 1: variance is noise² + gain·signal",
     )
     add("--no-mend", action="store_true", help="do not look for bars, grey as RGB or hot pixels")
+    add(
+        "--nan",
+        choices=("auto", "refuse", "fill", "keep"),
+        default="auto",
+        help="refuse NaN, fill it in, or keep it as missing data (auto: keep in FITS, else refuse)",
+    )
+    add("--float", action="store_true", help="write floats in the input's units, never clipped")
 
 
 def _add_method_flags(task: argparse.ArgumentParser) -> None:

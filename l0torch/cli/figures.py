@@ -4,65 +4,68 @@ import io
 import math
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from l0torch.cli.jobs import Job
+from l0torch.cli.solving import Restored
 from l0torch.files.atomic import write_atomically
-from l0torch.files.page import Page, converted, white_of
+from l0torch.files.page import Page, converted
 from l0torch.pipeline.result import Result
 
 _REPORT_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
-def of_results(
-    arguments: Namespace, pages: Sequence[Page], results: Sequence[Result]
-) -> dict[str, Any]:
+def of_results(arguments: Namespace, restored: Restored) -> dict[str, Any]:
     """For several pages: the median noise, the first page's blur and the most iterations."""
-    noises = [
-        float(r.noise) / white_of(p.pixels.dtype) for p, r in zip(pages, results, strict=True)
-    ]
+    flags, results = vars(arguments), [result for _, result in restored.results]
+    noises = [float(r.noise) / white for r, white in zip(results, restored.whites, strict=True)]
     record: dict[str, Any] = {
-        "pages": len(pages),
+        "pages": len(restored.pages),
         "noise": float(np.median(noises)),
-        "noise_estimated": arguments.noise is None and getattr(arguments, "gain", None) is None,
+        "noise_estimated": arguments.noise is None and flags.get("gain") is None,
         "iterations": max(result.iterations for result in results),
         "converged": all(result.converged for result in results),
     }
-    first, white = results[0], white_of(pages[0].pixels.dtype)
+    first, white = results[0], restored.whites[0]
     if arguments.task == "deblur":
-        record["blur"] = arguments.kernel or first.blur
-        record["blur_estimated"] = arguments.kernel is None
+        given = arguments.kernel or ", ".join(arguments.channel_kernel or ())
+        record |= {"blur": given or first.blur, "blur_estimated": not given}
     record |= {"gamma": first.gamma, "clip": first.clip and first.clip / white}
     record["gain"] = first.noise_model.gain / white
-    record["notes"] = _notes(results)
-    return record | first.operator.facts()
+    record["notes"] = restored.notes + _notes(restored.results)
+    return record | first.operator.facts() | restored.facts
 
 
-def _notes(results: Sequence[Result]) -> list[str]:
-    """Each once, with the pages that it concerns unless that is all of them."""
-    pages: dict[str, list[str]] = {}
-    for number, result in enumerate(results):
+def _notes(results: Sequence[tuple[str, Result]]) -> list[str]:
+    """Each once, with the parts that it concerns unless that is all of them."""
+    parts: dict[str, dict[str, None]] = {}
+    for part, result in results:
         for note in result.notes:
-            pages.setdefault(note, []).append(str(number))
+            parts.setdefault(note, {})[part] = None
+    kind, count = results[0][0].split()[0], len(dict(results))
     return [
-        note if len(numbers) == len(results) else f"Page {', '.join(numbers)}: {note}"
-        for note, numbers in pages.items()
+        note if len(names) == count else f"{kind} {', '.join(n.split()[1] for n in names)}: {note}"
+        for note, names in parts.items()
     ]
 
 
-def scores(restored: Sequence[Page], truths: Sequence[Page]) -> dict[str, float | None]:
+def scores(result: Restored, truths: Sequence[Page]) -> dict[str, float | None]:
     """Means over the pages. The peak is white, or a float image's range if that is not [0, 1]."""
     from skimage.metrics import structural_similarity
 
+    restored = result.pages
     shapes = [[page.squeezed().pixels.shape for page in pages] for pages in (restored, truths)]
     if shapes[0] != shapes[1]:
         raise ValueError(f"The reference has shape {shapes[1]} but the result has {shapes[0]}.")
     psnrs, ssims = [], []
     for pair in zip(restored, truths, strict=True):
         image, truth = (np.atleast_3d(converted(page.pixels, np.float32)) for page in pair)
+        if pair[0].pixels.dtype.kind == "f":
+            image = image * np.float32(result.unit)
         peak = 1.0 if truth.max() <= 2 else float(np.ptp(truth))
         error = float(np.mean((image - truth) ** 2, dtype=np.float64))
         psnrs.append(10 * math.log10(peak**2 / error) if error else math.inf)
@@ -92,6 +95,7 @@ def summary(record: dict[str, Any]) -> str:
         form.format(record[name]) for name, form in extras.items() if record.get(name) is not None
     ]
     parts += [f"{record['pages']} pages"] * (record["pages"] > 1)
+    parts += ["in 3-D"] * ("volumes" in record)
     return f"{record['input']} -> {record['output']}: {', '.join(parts)}, {record['seconds']:.2f} s"
 
 
@@ -102,12 +106,12 @@ def check_report_path(path: Path) -> None:
         )
 
 
-def write_report(job: Job, page: Page, result: Result) -> None:
+def write_report(job: Job, restored: Restored) -> None:
     from l0torch.plots import plot_report
 
-    assert job.report is not None
-    buffer = io.BytesIO()
-    plot_report(page.pixels, result, job.source.name, white=white_of(page.pixels.dtype)).savefig(
-        buffer, format=job.report.suffix[1:].lower()
-    )
+    assert job.report is not None and restored.shown is not None
+    buffer, result = io.BytesIO(), restored.results[0][1]
+    result = replace(result, notes=(*restored.notes, *result.notes))
+    figure = plot_report(restored.shown, result, job.source.name, white=restored.whites[0])
+    figure.savefig(buffer, format=job.report.suffix[1:].lower())
     write_atomically(job.report, buffer.getvalue(), overwrite=True)

@@ -4,7 +4,7 @@ from argparse import Namespace
 from dataclasses import dataclass
 from pathlib import Path
 
-from l0torch.files.formats import SUFFIXES, format_for, images_under
+from l0torch.files.formats import SUFFIXES, format_for, images_under, suffix_of
 
 
 @dataclass(frozen=True)
@@ -26,14 +26,11 @@ def plan_jobs(arguments: Namespace) -> list[Job]:
             raise ValueError("--format is for a folder of outputs; here the suffix of -o decides.")
         names = [(inputs[0], output, Path(output.name))]
     else:
-        if output.is_file() or (output.suffix.lower() in SUFFIXES and not output.is_dir()):
+        if output.is_file() or (suffix_of(output) in SUFFIXES and not output.is_dir()):
             raise ValueError(f"Several inputs need a folder for -o, and {output} names a file.")
         found = [pair for path in inputs for pair in _sources(path, [output, report, kernel])]
         if arguments.format is not None:
-            found = [
-                (source, name.with_suffix(f".{arguments.format.lstrip('.')}"))
-                for source, name in found
-            ]
+            found = [(source, _with_suffix(name, arguments.format)) for source, name in found]
         names = [(source, output / name, name) for source, name in found]
     for flag, path in (("--report", report), ("--save-kernel", kernel)):
         if len(names) > 1 and path is not None and _names_file(path):
@@ -51,6 +48,7 @@ def plan_jobs(arguments: Namespace) -> list[Job]:
     if arguments.format is not None or len(jobs) == 1:
         format_for(jobs[0].output)
     named = [getattr(arguments, flag, None) for flag in ("kernel", "mask", "angles", "weights")]
+    named += getattr(arguments, "channel_kernel", None) or []
     _refuse_clashes(jobs, [Path(path) for path in named if path is not None])
     return jobs
 
@@ -66,6 +64,11 @@ def _sources(path: Path, written: list[Path | None]) -> list[tuple[Path, Path]]:
     if not files:
         raise ValueError(f"{path} holds no images outside the output folder.")
     return [(file, file.relative_to(path)) for file in files]
+
+
+def _with_suffix(name: Path, suffix: str) -> Path:
+    stem = name.name[: len(name.name) - len(suffix_of(name))]
+    return name.with_name(f"{stem}.{suffix.lstrip('.')}")
 
 
 def _names_file(path: Path) -> bool:

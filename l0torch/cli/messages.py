@@ -22,4 +22,6 @@ def complain(problem: object, level: str = "error") -> None:
 def explain(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
-    return " ".join(str(error).split()) or type(error).__name__
+    text = " ".join(str(error).split())
+    is_plain = text and isinstance(error, (*USER_ERRORS, RuntimeError))
+    return text if is_plain else f"{type(error).__name__}: {text}".removesuffix(": ")

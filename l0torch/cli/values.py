@@ -74,3 +74,24 @@ def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
     return int(text)
+
+
+def positive(text: str) -> float:
+    if not (value := amount(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not above 0")
+    return value
+
+
+def voxel(text: str) -> tuple[float, ...]:
+    sides = numbers(text, ",")
+    if len(sides) != 3 or not all(0 < side < math.inf for side in sides):
+        raise argparse.ArgumentTypeError(f"{text!r} is not three lengths, like 0.3,0.1,0.1")
+    return tuple(sides)
+
+
+def numbers(text: str, separator: str) -> list[float]:
+    """Empty unless all parts are numbers."""
+    try:
+        return [float(part) for part in text.split(separator)]
+    except ValueError:
+        return []

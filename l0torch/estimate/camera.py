@@ -99,7 +99,10 @@ class Reading:
         """Texture can pass for noise, but is seldom quite white, and has little colour."""
         if min(level, self.level) < _PLAIN_NOISE * self.white:
             return False
-        if self.jpeg is not None and self.level < _ABOVE_ROUNDING * self.jpeg.deviation * self.white:
+        if (
+            self.jpeg is not None
+            and self.level < _ABOVE_ROUNDING * self.jpeg.deviation * self.white
+        ):
             return False
         if self.is_white:
             return self.odds < _SURELY_WHITE and self.level > _LEAST_AGREEMENT * level

@@ -32,7 +32,9 @@ def describe_counts(picture: Tensor, found: Findings, request: Request) -> bool:
         return False
     if photons is not None:
         noise = photons.scaled(unit)
-        found.noise_notes.append("The noise grows with the signal, as that of counted photons does.")
+        found.noise_notes.append(
+            "The noise grows with the signal, as that of counted photons does."
+        )
     clip = given.clip
     if clip == "auto":
         highest = clip_level(planes) if operator.mixes_pixels else None
@@ -53,5 +55,7 @@ def describe_counts(picture: Tensor, found: Findings, request: Request) -> bool:
     if given.mend and not is_volume:
         least = _HOT_PER_NOISE * (sensor.level + noise.gain)
         trimmed = found.trimmed(picture)
-        found.hot = hot_pixels(trimmed, least, found.contrast, False, found.missing, _HOT_PER_SPREAD)
+        found.hot = hot_pixels(
+            trimmed, least, found.contrast, False, found.missing, _HOT_PER_SPREAD
+        )
     return True

@@ -98,7 +98,9 @@ class Findings:
             return picture
         picture = working(picture)
         known = (~self.missing).expand(picture.shape).to(picture)
-        return fill_holes((picture * known).flatten(0, -3)[None], known.flatten(0, -3)[None]).view_as(picture)
+        return fill_holes(
+            (picture * known).flatten(0, -3)[None], known.flatten(0, -3)[None]
+        ).view_as(picture)
 
 
 def in_words(kernel: Tensor, source: str) -> str:

@@ -109,7 +109,10 @@ def find_blur(found: Findings, picture: Tensor, reading: Reading, request: Reque
 
 def _leave_unblurred(found: Findings, reading: Reading, knows_noise: bool) -> None:
     found.operator, found.blur = Blur(torch.ones(1, 1), check=False), "none"
-    found.solves_with, found.sensor = Identity(), replace(found.sensor, gamma=1, clip=None, dark=None)
+    found.solves_with, found.sensor = (
+        Identity(),
+        replace(found.sensor, gamma=1, clip=None, dark=None),
+    )
     is_noisy = knows_noise or bool(found.sensor.noise.gain) or reading.is_plainly_noisy(found.noise)
     is_sure = knows_noise or found.sensor.noise.spectrum is None
     found.share = is_noisy * (1.0 if is_sure else _SHARE_OF_CAMERA_NOISE)

@@ -29,6 +29,8 @@ def photon_noise(planes: Tensor) -> Noise | None:
     scale = variance + _QUIET * variance.median()
     if not scale.min() > 0 or (middle / scale).median() > _MOST_TILT:
         return None
+    if (step := _photon_step(planes, signal, variance)) is not None:
+        return Noise(0, step)
     weights = (1 / (1 + 30 / count)).sqrt() / scale
     terms = torch.stack([torch.ones_like(signal), signal], 1)
     fit = torch.linalg.lstsq(terms * weights[:, None], (variance * weights)[:, None]).solution[:, 0]
@@ -40,6 +42,17 @@ def photon_noise(planes: Tensor) -> Noise | None:
     is_sparse = float(signal[0] - planes.min()) < 3 * gain and noise.std < gain
     least = _LEAST_RATIO_OF_COUNTS if is_sparse else _LEAST_RATIO
     return noise if variance[-2:].min() > least * variance[0] else None
+
+
+def _photon_step(planes: Tensor, signal: Tensor, variance: Tensor) -> float | None:
+    """Raw counts show their gain as the step between their values, even under an even light."""
+    values = planes.flatten()[:: planes.numel() // 5000 | 1].unique()
+    if len(values) < 3 or values[0] < 0:
+        return None
+    step = float(values.diff().min())
+    errors = (variance / (step * signal)).log().abs()
+    is_whole = (values / step - (values / step).round()).abs().median() < 0.02
+    return step if is_whole and errors.mean() < _MOST_MISFIT / 2 and errors.max() < 0.5 else None
 
 
 def _tones(planes: Tensor) -> Tensor | None:

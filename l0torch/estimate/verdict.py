@@ -67,6 +67,7 @@ class Verdict:
     stated_noise: float
     assumed_noise: float
     """What the cautions multiply: the stated noise, or the least that a solver assumes."""
+    features: Tensor
 
     @property
     def gain(self) -> float:
@@ -131,4 +132,4 @@ def judged(scene: Scene, candidate: Candidate) -> Verdict:
     share = 1.0
     if candidate.source == "given":
         share = float(predict("share", share_features(features, trial, gamma)).clamp(0, 1))
-    return Verdict(candidate, gamma, gains, share, trial.stated_noise, trial.noise)
+    return Verdict(candidate, gamma, gains, share, trial.stated_noise, trial.noise, features)

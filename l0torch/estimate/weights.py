@@ -14,7 +14,7 @@ from l0torch.operators.base import LinearOperator
 from l0torch.sensor.noise import Noise
 
 _GRID, _VOLUME_GRID = 64, 24
-DEPTH_EXPONENT = 0.3
+_DEPTH_EXPONENT = 0.3
 """Planes that are further apart differ more, so thresholds along depth are lower."""
 _FITTED_NOISE_RANGE = 0.004, 2.0
 _LEAST_CONTRAST = 1e-4
@@ -66,7 +66,9 @@ class Conditions:
         contrast = contrast.clamp(min=_LEAST_CONTRAST)
         gains, density = operator.power_spectrum(_grid(operator, noise, len(noise))), None
         if model is not None and model.spectrum is not None:
-            density = model.density(gains.shape[-1], noise)[(slice(None), *[None] * (gains.ndim - 3))]
+            density = model.density(gains.shape[-1], noise)[
+                (slice(None), *[None] * (gains.ndim - 3))
+            ]
             density = density if colour else density.mean(0, keepdim=True)
             felt = felt_share(density[0], gains[0])
             noise, density = noise * felt.sqrt(), density / felt
@@ -92,7 +94,8 @@ class Conditions:
         logarithm = level[:, None] + per_level[:, None] * depth
         logarithm = logarithm + colouring[:, None] * self.band_noise(frame, theta)
         if frame.axes == 3:
-            logarithm = logarithm - DEPTH_EXPONENT * math.log(self.aspect) * frame.varies_with_depth(white)
+            lowering = _DEPTH_EXPONENT * math.log(self.aspect)
+            logarithm = logarithm - lowering * frame.varies_with_depth(white)
         bands = F.pad(self.noise[:, None] * white.sqrt() * logarithm.exp(), (0, 1))
         is_chroma = (torch.arange(self.channels, device=white.device) > 0) & self.colour
         thresholds = bands[:, None] * (chroma[:, None] * is_chroma).exp()[..., None]

@@ -142,7 +142,8 @@ class Solver(Restorer, Generic[M, S]):
         if self.lam is not None:
             lam = problem.own(self.lam, "lam") / problem.scale**penalty.degree
         # An automatic weight for a sparse vector is so small that a cold start would crawl.
-        is_warm = self.starts_warm or (problem.guess.ndim == 2 and lam is None)
+        is_vector = problem.guess.ndim == 2 and lam is None
+        is_warm = self.starts_warm or is_vector or problem.crawls_if_cold
         if init is not None or not (is_warm if self.warm_start is None else self.warm_start):
             start = Start(problem.guess if init is None else init)
         elif problem.is_sparse:

@@ -21,7 +21,8 @@ def read_image(
     """A float ``(C, H, W)`` tensor, upright, with integer formats scaled to [0, 1].
 
     A file of several pages gives ``(pages, C, H, W)``, or the one that ``page`` picks, counted
-    from 0. ``alpha`` appends the alpha channel if there is one.
+    from 0. ``alpha`` appends the alpha channel if there is one. It is float32 unless that would
+    lose digits.
     """
     pages = read_pages(Path(path))
     if page is not None:
@@ -35,7 +36,7 @@ def read_image(
 
 
 def as_float(pixels: Pixels) -> Tensor:
-    values = converted(pixels, np.float64 if pixels.dtype == np.float64 else np.float32)
+    values = converted(pixels, np.result_type(pixels, np.float32))
     return torch.from_numpy(np.array(np.atleast_3d(values).transpose(2, 0, 1), order="C"))
 
 
@@ -59,13 +60,16 @@ def write_image(
     if depth is not None and depth not in _DEPTHS:
         raise ValueError(f"depth must be 8, 16 or 32, not {depth}.")
     kind, batch = format_for(Path(path)), Layout.of(image)[1].detach().cpu()
-    require_finite(batch, "image")
+    if kind != "FITS":  # There NaN means missing.
+        require_finite(batch, "image")
     if batch.is_complex():
         raise TypeError("A complex image cannot be written; write its magnitude or real part.")
     batch = batch.float() if batch.dtype == torch.bfloat16 else batch
-    pages = [Page(*split_alpha(pixels)).squeezed() for pixels in batch.movedim(1, -1).numpy()]
+    arrays = list(batch.movedim(1, -1).numpy())
     if like is not None:
-        pages = _dressed_as(pages, read_pages(Path(like)))
+        pages = _dressed_as(arrays, read_pages(Path(like)))
+    else:
+        pages = [(Page(a) if kind == "FITS" else Page(*split_alpha(a))).squeezed() for a in arrays]
     if depth is not None:
         pages = [page.as_dtype(_DEPTHS[depth]) for page in pages]
     elif kind == "PNG" and like is None and all(map(_is_eight_bit, pages)):
@@ -80,11 +84,23 @@ def _is_eight_bit(page: Page) -> bool:
     return bool(np.abs(converted(converted(values, np.uint8), np.float32) - values).max() < 1e-6)
 
 
-def _dressed_as(pages: list[Page], models: list[Page]) -> list[Page]:
-    if [page.pixels.shape for page in pages] != [model.squeezed().pixels.shape for model in models]:
+def _dressed_as(arrays: list[Pixels], models: list[Page]) -> list[Page]:
+    """The model says whether a last channel is alpha."""
+    pages = [
+        Page(pixels)
+        if pixels.shape[2] == model.channels
+        else Page(pixels[..., :-1], pixels[..., -1])
+        for pixels, model in zip(arrays, models, strict=False)
+    ]
+    shapes = ([page.squeezed().pixels.shape for page in each] for each in (pages, models))
+    if len(arrays) != len(models) or next(shapes) != next(shapes):
         raise ValueError("like= must name a file with the same pages, size and channels.")
     pages = [page.as_dtype(model.pixels.dtype) for page, model in zip(pages, models, strict=True)]
     return [
-        replace(model, pixels=page.pixels, alpha=model.alpha if page.alpha is None else page.alpha)
+        replace(
+            model,
+            pixels=page.pixels.reshape(model.pixels.shape),
+            alpha=model.alpha if page.alpha is None else page.alpha,
+        )
         for page, model in zip(pages, models, strict=True)
     ]

@@ -1,6 +1,8 @@
-"""Kernels and masks from images, ``.npy``, text and MATLAB files."""
+"""Kernels from pictures, stacks, ``.npy``, text, MATLAB and FITS files."""
 
 import math
+import warnings
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 
@@ -8,31 +10,113 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from l0torch.files import matlab, text
 from l0torch.files.atomic import write_atomically
-from l0torch.files.formats import format_of, read_pages, write_pages
-from l0torch.files.page import Page, Pixels, SizeCheck, check_pixel_count
+from l0torch.files.formats import write_pages
+from l0torch.files.page import Page, Pixels
+from l0torch.files.stacks import volumes_of
+from l0torch.files.tables import Table, one_of, tables_in
+from l0torch.operators import measured
 from l0torch.operators.base import as_finite_tensor
 from l0torch.size_limits import limits
 
-_MOST_LISTED = 12
-_WRITTEN_SUFFIXES = ".npy", ".txt", ".csv", ".tif", ".tiff", ".png"
-_MOST_BYTES_PER_NUMBER = 128
+_WRITTEN_SUFFIXES = ".npy", ".txt", ".csv", ".tif", ".tiff", ".png", ".fits"
 
 
 def read_kernel(
-    path: str | PathLike[str], index: int | None = None, *, normalise: bool = True
+    path: str | PathLike[str],
+    index: int | None = None,
+    *,
+    normalise: bool = True,
+    volume: bool = False,
+    mend: bool = True,
+    binning: float = 1,
 ) -> Tensor:
     """A float kernel ``(h, w)``, scaled to sum 1 unless ``normalise`` is off.
 
-    ``index`` picks among the several kernels of a MATLAB file or a stack, counted from 0.
+    Args:
+        index: Picks among the several kernels of a MATLAB file or a stack, counted from 0.
+        volume: Take a stack as one kernel ``(d, h, w)``, or ``(C, d, h, w)`` if it has channels.
+        mend: With a warning, remove a flat background, and centre a kernel that lies far off or
+            is laid out for an FFT. Without ``normalise`` the values stay as they are stored.
+        binning: How many of the file's pixels make one of the image's, along each side.
     """
-    kernel = as_finite_tensor(read_table(Path(path), index, _check_kernel), f"kernel in {path}")
-    if not normalise:
-        return kernel.float()
-    if kernel.sum().abs() <= 1e-6 * kernel.abs().sum():
-        raise ValueError(f"The kernel in {path} sums to 0, so it is no blur; check the file.")
-    return (kernel / kernel.sum()).float()
+    if not 0 < binning < math.inf:
+        raise ValueError(f"binning must be a positive number, not {binning}.")
+    file = KernelFile.read(Path(path), mend and normalise)
+    arrays = file.volumes() if volume else [file.plane(index)]
+    factors = (1, binning, binning)[-arrays[0].ndim :]
+    kernels = [file.kernel(array, factors, normalise) for array in arrays]
+    for note in file.notes:
+        warnings.warn(f"{note} Give mend=False to keep it as it is.", stacklevel=2)
+    return torch.stack(kernels) if kernels[1:] else kernels[0]
+
+
+@dataclass
+class KernelFile:
+    path: Path
+    tables: list[Table]
+    mends: bool
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, path: Path, mends: bool) -> "KernelFile":
+        return cls(path, tables_in(path, _check_size), mends)
+
+    @property
+    def spacing(self) -> tuple[float | None, ...]:
+        return self.tables[0][1].spacing
+
+    @property
+    def is_one_stack(self) -> bool:
+        """Rather than several kernels that have nothing to do with each other."""
+        pages = [page for _, page in self.tables]
+        kinds = {(page.pixels.shape, page.place and page.place.image) for page in pages}
+        return len(kinds) == 1 < len(pages)
+
+    def plane(self, index: int | None) -> Pixels:
+        return one_of(self.tables, index, self.path).as_premultiplied_grey()
+
+    def volumes(self) -> list[Pixels]:
+        """``(d, h, w)`` for each channel."""
+        pages = [page for _, page in self.tables]
+        volumes = volumes_of(pages)
+        if len(volumes) != volumes[0].channels:
+            raise ValueError(f"{self.path} holds {len(volumes)} stacks; save the kernel alone.")
+        return [np.stack([pages[n].as_premultiplied_grey() for n in v.pages]) for v in volumes]
+
+    def check(self, array: Pixels, is_blur: bool = True) -> Pixels:
+        values = as_finite_tensor(array.astype(np.float64), f"kernel in {self.path}").numpy()
+        if is_blur and abs(values.sum()) <= 1e-6 * np.abs(values).sum():
+            raise ValueError(
+                f"The kernel in {self.path} sums to 0, so it is no blur; check the file."
+            )
+        return values
+
+    def kernel(self, array: Pixels, factors: tuple[float, ...], normalise: bool = True) -> Tensor:
+        values = self.check(array, normalise)
+        _check_size(tuple(math.ceil(n / f) for n, f in zip(values.shape, factors, strict=True)))
+        values = measured.binned(self._mended(values) if self.mends else values, factors)
+        return torch.from_numpy(values / (values.sum() if normalise else 1)).float().contiguous()
+
+    def _mended(self, values: Pixels) -> Pixels:
+        if measured.is_laid_out_for_fft(values - np.median(values)) if values.std() else False:
+            values = np.fft.fftshift(values)
+            self.note("The kernel was laid out for an FFT, and has been centred.")
+        if (ground := measured.background_of(values)) is not None:
+            values = measured.without_background(values, *ground)
+            self.note(f"A background of {ground[0]:.4g} was taken from the kernel.")
+        if (offset := measured.far_offset(values)) is not None:
+            values = measured.moved_back(values, offset)
+            self.note(f"The kernel lay {offset} pixels from its middle, and has been centred.")
+        return values
+
+    def note(self, text: str) -> None:
+        self.notes += [text] * (text not in self.notes)
+
+
+def _check_size(shape: tuple[int, ...]) -> None:
+    limits.check_kernel(max(shape))
+    limits.check_pixels(math.prod(shape))
 
 
 def check_kernel_path(path: Path) -> None:
@@ -46,55 +130,15 @@ def write_kernel(path: Path, kernel: Tensor) -> None:
     """In a form that ``read_kernel`` reads back. A PNG has 16 bits, with the peak at white."""
     check_kernel_path(path)
     values, suffix = kernel.detach().float().cpu().numpy(), path.suffix.lower()
-    if suffix in (".txt", ".csv"):
+    if values.ndim > 2:
+        if suffix in (".txt", ".csv", ".png"):
+            raise ValueError(f"{path.name} cannot hold a stack of kernels; write a .tif or .npy.")
+        planes = values.reshape(-1, *values.shape[-2:])
+        write_pages(path, [Page(plane) for plane in planes], overwrite=True)
+    elif suffix in (".txt", ".csv"):
         rows = (("," if suffix == ".csv" else " ").join(f"{v:.8e}" for v in row) for row in values)
         write_atomically(path, "".join(f"{row}\n" for row in rows).encode(), overwrite=True)
     elif suffix == ".png":
         write_pages(path, [Page(values / values.max()).as_dtype(np.uint16)], overwrite=True)
     else:
         write_pages(path, [Page(values)], overwrite=True)
-
-
-def read_mask(path: Path, index: int | None) -> Tensor:
-    """True where the file is nearer to its brightest value than to 0."""
-    values = as_finite_tensor(read_table(path, index), f"mask in {path}")
-    return torch.gt(values, values.max() / 2)
-
-
-def read_table(path: Path, index: int | None, check: SizeCheck = check_pixel_count) -> Pixels:
-    """One 2-D array of a file, in float64. Colour is averaged, and alpha multiplies it."""
-    tables = _tables(path, check)
-    if not tables:
-        raise ValueError(f"{path} holds no 2-D array of real numbers.")
-    if (index is None and len(tables) > 1) or not 0 <= (index or 0) < len(tables):
-        shown = (
-            f"{i}: {name} {t.shape[0]}×{t.shape[1]}"
-            for i, (name, t) in enumerate(tables[:_MOST_LISTED])
-        )
-        raise ValueError(
-            f"{path} holds {len(tables)} arrays ({', '.join(shown)}). Which one? "
-            "Give its number as --kernel-index, --mask-index or index=."
-        )
-    table = tables[index or 0][1]
-    check(table.shape)
-    return table.astype(np.float64)
-
-
-def _tables(path: Path, check: SizeCheck) -> list[tuple[str, Pixels]]:
-    if format_of(path) is not None:
-        pages = [page.as_premultiplied_grey() for page in read_pages(path, check)]
-        return [(f"page {number}", page) for number, page in enumerate(pages)]
-    with path.open("rb") as file:
-        is_matlab = file.read(6) == b"MATLAB"
-    if is_matlab or path.suffix.lower() == ".mat":
-        return [
-            (name, plane)
-            for name, array in matlab.read_arrays(path, check)
-            for plane in np.moveaxis(array.reshape(*np.atleast_2d(array).shape[:2], -1), -1, 0)
-        ]
-    check((math.isqrt(path.stat().st_size // _MOST_BYTES_PER_NUMBER),) * 2)
-    return [("table", text.read_numbers(path))]
-
-
-def _check_kernel(shape: tuple[int, ...]) -> None:
-    limits.check_kernel(max(shape))

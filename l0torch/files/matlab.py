@@ -1,7 +1,7 @@
-"""The numeric arrays of a MATLAB file, of version 5 or 7.3, also those inside cells and structs."""
+"""The numeric arrays of a MATLAB file, of version 4 to 7.3, also those inside cells and structs."""
 
 import math
-import zlib
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,60 +9,113 @@ from typing import Any
 import numpy as np
 
 from l0torch.files.page import Pixels, SizeCheck
+from l0torch.files.refusals import blamed_on
 
 Named = Iterator[tuple[str, Pixels]]
 
 _DEEPEST = 8
+_NUMERIC = {"double", "single", "logical"} | {
+    f"{u}int{8 << n}" for u in ("", "u") for n in range(4)
+}
+
+
+def is_matlab(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(6) == b"MATLAB" or path.suffix.lower() == ".mat"
 
 
 def read_arrays(path: Path, check: SizeCheck) -> list[tuple[str, Pixels]]:
     """Arrays of more than one number, by name. ``check`` sees shapes before arrays are loaded."""
-    import h5py
+    import scipy.io
+
+    from l0torch.files import hdf5
+
+    if hdf5.is_hdf5(path):
+        with hdf5.opened(path) as file:
+            return list(_in_hdf5(file, file, "", check, 0))
+    with blamed_on(path), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Duplicate variable name")  # Objects have none.
+        for shape in _shapes(path):
+            check(shape)
+        variables = scipy.io.loadmat(path).items()
+        return [
+            pair
+            for name, value in variables
+            if name[:2] != "__"
+            for pair in _in_version_5(value, name, check)
+        ]
+
+
+def _shapes(path: Path) -> Iterator[tuple[int, ...]]:
+    """SciPy cannot list a file that holds an object, so there each variable is listed alone."""
     import scipy.io
 
     try:
-        if h5py.is_hdf5(path):
-            with h5py.File(path, "r") as file:
-                return list(_in_hdf5(file, file, "", check, 0))
-        for _, shape, kind in scipy.io.whosmat(path):
-            if kind not in ("cell", "struct", "char"):
-                check(shape)
-        variables = scipy.io.loadmat(path).items()
-        return [
-            pair for name, v in variables if name[:2] != "__" for pair in _in_version_5(v, name)
-        ]
-    except (OSError, LookupError, TypeError, zlib.error, scipy.io.matlab.MatReadError) as error:
-        raise ValueError(f"{path} is a truncated or damaged MATLAB file ({error}).") from error
+        listed = scipy.io.whosmat(path)
+    except TypeError:
+        listed = []
+        with path.open("rb") as file:
+            for name, variable in scipy.io.matlab.varmats_from_mat(file):
+                listed += scipy.io.whosmat(variable) if name != "None" else []
+    yield from (
+        shape for name, shape, kind in listed if kind in _NUMERIC | {"sparse"} and name[:2] != "__"
+    )
 
 
-def _in_version_5(value: Any, name: str) -> Named:
+def _in_version_5(value: Any, name: str, check: SizeCheck) -> Named:
+    if type(value).__name__ in ("MatlabOpaque", "MatlabFunction"):  # Strings, tables and so on.
+        return
+    if hasattr(value, "toarray"):
+        check(value.shape)
     value = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
     if value.dtype.names:
         for field in value.dtype.names:
-            yield from _in_version_5(value[field], f"{name}.{field}")
+            yield from _in_version_5(value[field], f"{name}.{field}", check)
     elif value.dtype == object:
         for number, cell in enumerate(value.ravel("F"), 1):
-            yield from _in_version_5(cell, f"{name}{{{number}}}" if value.size > 1 else name)
-    elif value.dtype.kind in "biuf" and value.size > 1:
+            yield from _in_version_5(cell, f"{name}{{{number}}}" if value.size > 1 else name, check)
+    elif value.dtype.kind in "biufc" and value.size > 1:
         yield name, value
 
 
 def _in_hdf5(file: Any, node: Any, name: str, check: SizeCheck, depth: int) -> Named:
     import h5py
 
-    if depth > _DEEPEST:
+    if depth > _DEEPEST or "MATLAB_object_decode" in node.attrs or node.attrs.get("MATLAB_empty"):
         return
-    if isinstance(node, h5py.Group):
+    if "MATLAB_sparse" in node.attrs:
+        yield name, _dense(node, check)
+    elif isinstance(node, h5py.Group):
         for key in node:
             if key[0] != "#" and isinstance(node.get(key, getlink=True), h5py.HardLink):
                 yield from _in_hdf5(file, node[key], f"{name}.{key}".lstrip("."), check, depth + 1)
     elif h5py.check_ref_dtype(node.dtype):
         for number, reference in enumerate(node[()].ravel(), 1):
             yield from _in_hdf5(file, file[reference], f"{name}{{{number}}}", check, depth + 1)
-    elif node.dtype.kind in "biuf" and math.prod(node.shape) > 1 and _holds_numbers(node):
+    elif math.prod(node.shape) > 1 and _holds_numbers(node):
         check(node.shape[::-1])
-        yield name, node[()].T  # MATLAB stores columns first.
+        yield name, _numbers(node).T  # MATLAB stores columns first.
+
+
+def _dense(group: Any, check: SizeCheck) -> Pixels:
+    import scipy.sparse
+
+    shape = int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1
+    check(shape)
+    if "data" not in group:
+        return np.zeros(shape)
+    rows, starts = (group[key][()].astype(np.int64) for key in ("ir", "jc"))
+    matrix = scipy.sparse.csc_array((_numbers(group["data"]), rows, starts), shape)
+    matrix.check_format()
+    return matrix.toarray()
+
+
+def _numbers(node: Any) -> Pixels:
+    values: Pixels = node[()]
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
 
 def _holds_numbers(node: Any) -> bool:
-    return node.attrs.get("MATLAB_class") != b"char" and not node.attrs.get("MATLAB_empty")
+    kind = node.attrs.get("MATLAB_class", "double")
+    is_numeric = node.dtype.kind in "biufc" or node.dtype.names == ("real", "imag")
+    return is_numeric and (kind.decode() if isinstance(kind, bytes) else kind) in _NUMERIC

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,43 @@ SizeCheck = Callable[[tuple[int, ...]], None]
 """Sees a file's pages, height and width before its pixels are loaded, and may refuse them."""
 
 
+MAP_TAGS = 33550, 33922, 34264, 34735, 34736, 34737
+"""GeoTIFF's, which tie pixels to places on the ground."""
+
+
 def check_pixel_count(shape: tuple[int, ...]) -> None:
     limits.check_pixels(math.prod(shape))
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a page lies in a stack."""
+
+    axes: str
+    """Z is depth, C channels and T time; Q is an axis that the file does not name."""
+    sizes: tuple[int, ...]
+    index: tuple[int, ...]
+    image: int = 0
+    """Of several stacks in one file."""
+
+    @classmethod
+    def all_of(cls, axes: str, sizes: tuple[int, ...], image: int = 0) -> list[Place]:
+        return [cls(axes, sizes, index, image) for index in np.ndindex(*sizes)]
+
+    def along(self, axis: str) -> int:
+        return self.index[self.axes.index(axis)] if axis in self.axes else 0
+
+    def size_of(self, axis: str) -> int:
+        return self.sizes[self.axes.index(axis)] if axis in self.axes else 1
+
+
+@dataclass(frozen=True)
+class FitsOrigin:
+    content: bytes = field(repr=False)
+    """The whole file, whose headers and other extensions are written again."""
+    factor: int = 1
+    shift: float = 0.0
+    """After enlarging by ``factor``: where the first old pixel lies among the new ones."""
 
 
 @dataclass(frozen=True)
@@ -27,16 +63,39 @@ class Page:
     alpha: Pixels | None = None
     """(H, W), in the same dtype."""
     premultiplied: bool = False
+    is_colour: bool | None = None
+    """Whether the first three channels are red, green and blue; by default, if there are three."""
+    place: Place | None = None
+    spacing: tuple[float | None, ...] = (None, None, None)
+    """Of planes, rows and columns: in micrometres, or on the sky in arcseconds."""
     profile: bytes | None = None
     """The ICC profile, where it describes ``pixels``."""
     dpi: tuple[float, float] | None = None
     exif: bytes | None = None
+    xmp: bytes | None = None
+    duration: float | None = None
+    """Milliseconds, for a frame of an animation; None for the still that a PNG may show instead."""
+    loops: int | None = None
+    colour_chunks: bytes | None = None
+    """A PNG's gamma, primaries and the like, as they were stored."""
+    texts: dict[str, str] | None = None
+    """A PNG's."""
     description: str | None = None
     """A TIFF's text, where microscopes keep the meaning of the pages."""
     resolution: tuple[float, float, int] | None = None
     """A TIFF's resolution and unit as they were stored."""
-    duration: float | None = None
-    """Milliseconds, for a frame of an animation."""
+    tags: tuple[Any, ...] = ()
+    """Other TIFF tags that still hold for a restored picture."""
+    is_planar: bool = False
+    fits: FitsOrigin | None = None
+
+    @property
+    def channels(self) -> int:
+        return math.prod(self.pixels.shape[2:])
+
+    @property
+    def has_colours(self) -> bool:
+        return self.channels == 3 if self.is_colour is None else self.is_colour
 
     def squeezed(self) -> Page:
         is_grey = self.pixels.shape[2:] == (1,)
@@ -48,31 +107,37 @@ class Page:
     def with_alpha(self) -> Pixels:
         return self.pixels if self.alpha is None else np.dstack([self.pixels, self.alpha])
 
-    def as_premultiplied_grey(self) -> Pixels:
-        grey = self.pixels if self.pixels.ndim == 2 else self.pixels.mean(2)
-        return grey if self.alpha is None else grey * converted(self.alpha, np.float64)
+    def grey(self) -> Pixels:
+        return self.pixels if self.pixels.ndim == 2 else self.pixels.mean(2)
 
-    def with_pixels(self, pixels: Pixels) -> Page:
-        """The page with its restored pixels. If they are more, it keeps its size on paper."""
+    def as_premultiplied_grey(self) -> Pixels:
+        is_weighted = self.alpha is None or self.premultiplied
+        return self.grey() if is_weighted else self.grey() * converted(self.alpha, np.float64)
+
+    def enlarged(self, pixels: Pixels, alpha: Pixels | None, shift: float) -> Page:
+        """With more pixels, and the same size on paper, under the microscope or on the sky."""
         factor = len(pixels) // len(self.pixels)
-        if factor == 1:
-            return replace(self, pixels=pixels)
+        stored = self.resolution
         return replace(
             self,
             pixels=pixels,
-            alpha=None if self.alpha is None else self.alpha.repeat(factor, 0).repeat(factor, 1),
+            alpha=alpha,
             dpi=self.dpi and (self.dpi[0] * factor, self.dpi[1] * factor),
-            resolution=self.resolution
-            and (self.resolution[0] * factor, self.resolution[1] * factor, self.resolution[2]),
-            description=None if self.describes_shape() else self.description,
+            resolution=stored and (stored[0] * factor, stored[1] * factor, stored[2]),
+            tags=without_map_tags(self.tags) if factor > 1 else self.tags,
+            fits=self.fits and replace(self.fits, factor=factor, shift=shift),
         )
-
-    def describes_shape(self) -> bool:
-        return '"shape"' in (self.description or "") or "SizeX" in (self.description or "")
 
     def as_dtype(self, dtype: Any) -> Page:
         alpha = None if self.alpha is None else converted(self.alpha, dtype)
         return replace(self, pixels=converted(self.pixels, dtype), alpha=alpha)
+
+
+def without_map_tags(tags: tuple[Any, ...]) -> tuple[Any, ...]:
+    kept = tuple(tag for tag in tags if tag[0] not in MAP_TAGS)
+    if len(kept) < len(tags):
+        warnings.warn("The GeoTIFF coordinates no longer fit, and were dropped.", stacklevel=2)
+    return kept
 
 
 def split_alpha(pixels: Pixels) -> tuple[Pixels, Pixels | None]:
@@ -86,14 +151,27 @@ def white_of(dtype: Any) -> float:
     return float(np.iinfo(dtype).max) if np.dtype(dtype).kind in "iu" else 1.0
 
 
-def converted(pixels: Pixels, dtype: Any) -> Pixels:
+def converted(pixels: Any, dtype: Any) -> Pixels:
     """White stays white. Integers are rounded and clipped."""
+    dtype = np.dtype(dtype)
     if pixels.dtype == dtype:
         return pixels
-    if np.dtype(dtype).kind == "f":
-        return pixels.astype(dtype) / np.dtype(dtype).type(white_of(pixels.dtype))
-    scaled = pixels.astype(np.float32) * np.float32(white_of(dtype) / white_of(pixels.dtype))
-    return scaled.round().clip(0, white_of(dtype)).astype(dtype)
+    is_wide = any(each.kind in "iu" and each.itemsize > 2 for each in (pixels.dtype, dtype))
+    values = pixels.astype(np.result_type(np.float64 if is_wide else np.float32, pixels.dtype))
+    values = values.astype(np.result_type(values, dtype) if dtype.kind == "f" else values.dtype)
+    values /= white_of(pixels.dtype)
+    return values.astype(dtype) if dtype.kind == "f" else rounded(values * white_of(dtype), dtype)
+
+
+def rounded(values: Pixels, dtype: Any) -> Pixels:
+    """To the nearest whole number that ``dtype`` holds."""
+    if np.dtype(dtype).kind == "b":
+        return values > 0.5
+    held = np.iinfo(dtype)
+    # As a float, the largest of a wide type is one too many and would wrap around.
+    is_over = values >= float(held.max)
+    whole = np.where(is_over, 0, values).round().clip(min=held.min).astype(dtype)
+    return np.where(is_over, np.dtype(dtype).type(held.max), whole)
 
 
 def upright(page: Page, orientation: int) -> Page:

@@ -1,6 +1,7 @@
 """PNG, JPEG, BMP and WebP, through Pillow; 16-bit PNG, which it truncates, through imagecodecs."""
 
 import io
+import re
 import struct
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,9 +12,13 @@ import numpy as np
 from PIL import BmpImagePlugin, ExifTags, Image, JpegImagePlugin, PngImagePlugin
 
 from l0torch.files.page import Page, Pixels, SizeCheck, split_alpha, upright
+from l0torch.files.refusals import Unsupported
 
 _PNG_HEADER_END = 33
 _PNG_BIT_DEPTH_AT = 24
+_COLOUR_CHUNKS = b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI"
+_OTHER_CHUNKS = b"iCCP", b"pHYs", b"eXIf", b"tEXt", b"zTXt", b"iTXt"
+_XMP_KEY = "XML:com.adobe.xmp"
 
 
 def read(path: Path, kind: str, check: SizeCheck) -> list[Page]:
@@ -24,7 +29,30 @@ def read(path: Path, kind: str, check: SizeCheck) -> list[Page]:
         for frame in range(frames):
             image.seek(frame)
             pages.append(_page(image, path))
+        if kind == "PNG":
+            chunks = (each for each in _chunks(path.read_bytes()) if each[4:8] in _COLOUR_CHUNKS)
+            # Those that repeat the EXIF would turn the picture a second time.
+            texts = {
+                k: v for k, v in image.text.items() if not k.startswith((_XMP_KEY, "Raw prof"))
+            }
+            pages[0] = replace(
+                pages[0], colour_chunks=b"".join(chunks) or None, texts=texts or None
+            )
         return pages
+
+
+def is_linear(page: Page) -> bool:
+    """Whether a PNG says that its gamma is 1, and nothing that takes precedence says otherwise."""
+    chunks = page.colour_chunks or b""
+    is_overruled = page.profile is not None or b"sRGB" in chunks or b"cICP" in chunks
+    return b"gAMA" + struct.pack(">I", 100_000) in chunks and not is_overruled
+
+
+def upright_xmp(xmp: Any) -> bytes | None:
+    if not xmp or not isinstance(xmp, str | bytes):
+        return None
+    text = xmp.encode() if isinstance(xmp, str) else xmp
+    return re.sub(rb"""(tiff:Orientation(?:=["']|>))[2-8]""", rb"\g<1>1", text)
 
 
 def _open(path: Path, kind: str) -> Any:
@@ -48,7 +76,7 @@ def _page(image: Image.Image, path: Path) -> Page:
         import imagecodecs
 
         if getattr(image, "n_frames", 1) > 1:
-            raise ValueError("16-bit animated PNG is not supported; save the frames as a TIFF.")
+            raise Unsupported("16-bit animated PNG is not supported; save the frames as a TIFF.")
         pixels = imagecodecs.png_decode(path.read_bytes())
     elif image.mode == "CMYK":
         pixels, profile = cmyk_to_rgb(np.asarray(image), profile), None
@@ -62,7 +90,9 @@ def _page(image: Image.Image, path: Path) -> Page:
     dpi = image.info.get("dpi")
     dpi = (float(dpi[0]), float(dpi[1])) if dpi and min(dpi) > 0 else None
     page = Page(pixels, alpha, profile=profile, dpi=dpi, exif=exif.tobytes() if exif else None)
-    return upright(replace(page, duration=image.info.get("duration")), orientation)
+    info = image.info
+    timing: dict[str, Any] = {"duration": info.get("duration"), "loops": info.get("loop")}
+    return upright(replace(page, xmp=upright_xmp(info.get("xmp")), **timing), orientation)
 
 
 def _bit_depth(path: Path) -> int:
@@ -88,25 +118,56 @@ def cmyk_to_rgb(inks: Pixels, profile: bytes | None) -> Pixels:
 def encode(pages: list[Page], kind: str) -> bytes:
     """Pages must be 8-bit, or 16-bit for a single PNG."""
     first = pages[0]
-    options: dict[str, Any] = {"icc_profile": first.profile, "dpi": first.dpi, "exif": first.exif}
+    options: dict[str, Any] = {"icc_profile": first.profile, "dpi": first.dpi, "xmp": first.xmp}
+    options |= {"exif": _refitted_exif(first), "loop": first.loops}
     options = {name: value for name, value in options.items() if value is not None}
-    if first.pixels.dtype == np.uint16:
-        return _encode_deep_png(first.with_alpha(), options)
-    options |= {
+    by_kind: dict[str, dict[str, Any]] = {
         "JPEG": {"quality": 95, "subsampling": 0},
         "WEBP": {"lossless": True, "exact": True, "method": 2},
-        "PNG": {"compress_level": 3},
-    }.get(kind, {})
+        "PNG": {"compress_level": 3, "pnginfo": _png_texts(first)},
+    }
+    options |= by_kind.get(kind, {})
+    if first.pixels.dtype == np.uint16:
+        return _with_chunks(_encode_deep_png(first.with_alpha(), options), first.colour_chunks)
     head, *rest = (Image.fromarray(np.ascontiguousarray(page.with_alpha())) for page in pages)
     if kind == "WEBP" and head.mode in ("L", "LA"):
         options.pop("icc_profile", None)  # WebP has only colour, which a grey profile does not fit.
     if rest:
-        options |= {
-            "save_all": True,
-            "append_images": rest,
-            "duration": [p.duration for p in pages],
-        }
-    return _saved(head, kind, **options)
+        durations = [page.duration for page in pages if page.duration is not None]
+        options |= {"save_all": True, "append_images": rest, "duration": durations}
+        options |= {"default_image": first.duration is None}
+    content = _saved(head, kind, **options)
+    return _with_chunks(content, first.colour_chunks) if kind == "PNG" else content
+
+
+def _refitted_exif(page: Page) -> bytes | None:
+    """With the size and the resolution that the picture now has."""
+    if page.exif is None:
+        return None
+    exif, tags = Image.Exif(), ExifTags.Base
+    exif.load(page.exif)
+    height, width = page.pixels.shape[:2]
+    sizes = {tags.ExifImageWidth: width, tags.ExifImageHeight: height}
+    sizes |= {tags.ImageWidth: width, tags.ImageLength: height}
+    for fields in (exif, exif.get_ifd(ExifTags.IFD.Exif) if ExifTags.IFD.Exif in exif else {}):
+        fields.update({tag: size for tag, size in sizes.items() if tag in fields})
+    if page.dpi is not None and tags.XResolution in exif:
+        exif[tags.XResolution], exif[tags.YResolution] = page.dpi
+        exif[tags.ResolutionUnit] = 2  # Inches.
+    return exif.tobytes()
+
+
+def _png_texts(page: Page) -> PngImagePlugin.PngInfo:
+    info = PngImagePlugin.PngInfo()
+    for key, text in (page.texts or {}).items():
+        info.add_text(key, text)
+    if page.xmp is not None:
+        info.add_itxt(_XMP_KEY, page.xmp)
+    return info
+
+
+def _with_chunks(png: bytes, chunks: bytes | None) -> bytes:
+    return png[:_PNG_HEADER_END] + chunks + png[_PNG_HEADER_END:] if chunks else png
 
 
 def _saved(image: Image.Image, kind: str, **options: Any) -> bytes:
@@ -121,13 +182,12 @@ def _encode_deep_png(pixels: Pixels, options: dict[str, Any]) -> bytes:
 
     png = bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels), level=3))
     chunks = _chunks(_saved(Image.new("L", (1, 1)), "PNG", **options))
-    metadata = b"".join(chunk for chunk in chunks if chunk[4:8] in (b"iCCP", b"pHYs", b"eXIf"))
-    return png[:_PNG_HEADER_END] + metadata + png[_PNG_HEADER_END:]
+    return _with_chunks(png, b"".join(chunk for chunk in chunks if chunk[4:8] in _OTHER_CHUNKS))
 
 
 def _chunks(png: bytes) -> Iterator[bytes]:
     start = _PNG_HEADER_END
-    while start < len(png):
+    while start + 12 <= len(png):
         end = start + 12 + struct.unpack_from(">I", png, start)[0]
         yield png[start:end]
         start = end

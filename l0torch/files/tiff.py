@@ -3,146 +3,123 @@
 import io
 import logging
 import math
+import struct
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
-from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
+from tifffile import RESUNIT
 
-from l0torch.files.page import Page, Pixels, SizeCheck, converted, upright, white_of
-from l0torch.files.pillow_formats import cmyk_to_rgb
+from l0torch.files.page import Page, SizeCheck, converted
+from l0torch.files.tiff_samples import pages_of
+from l0torch.files.tiff_stacks import description_for, placed
 
-_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
+_ONE_FILE_ONLY: dict[str, Any] = dict.fromkeys(
+    ("is_ome", "is_mmstack", "is_ndtiff", "is_scanimage"), False
+)
+"""For these kinds tifffile would open other files, or guess at pages instead of reading them."""
+_XMP = 700
 
 
 def read(path: Path, check: SizeCheck) -> list[Page]:
-    with _broken_chain_refused(), tifffile.TiffFile(path) as tiff:
-        stored: list[Any] = list(tiff.pages)
-        if not stored:
-            raise OSError("it has no pages")
+    with _quiet(), tifffile.TiffFile(path, **_ONE_FILE_ONLY) as tiff:
+        stored = _at_full_size([page.aspage() for page in tiff.pages])
+        _require_whole(tiff, stored)
         first = stored[0]
-        # ImageJ describes a large stack by its first page alone.
-        is_packed = len(stored) == 1 and tiff.series[0].size > first.size
-        samples = [tiff.series[0].size] if is_packed else [page.size for page in stored]
+        # ImageJ and MetaMorph describe a large stack by its first page alone.
+        is_packed = len(tiff.pages) == 1 and tiff.series[0].size > first.size
+        samples = tiff.series[0].size if is_packed else sum(page.size for page in stored)
         largest = max(((page.imagelength, page.imagewidth) for page in stored), key=math.prod)
-        check(
-            (math.ceil(sum(samples) / min(first.samplesperpixel, 4) / math.prod(largest)), *largest)
-        )
-        blocks = [tiff.series[0].asarray()] if is_packed else [page.asarray() for page in stored]
-        return [
-            _page(plane, page)
-            for block, page in zip(blocks, stored, strict=True)
-            for plane in _planes(block, page)
-        ]
+        check((math.ceil(samples / min(first.samplesperpixel, 4) / math.prod(largest)), *largest))
+        if is_packed:
+            head, *rest = pages_of(tiff.series[0].asarray(), first)
+            pages = [head, *(replace(page, description=None) for page in rest)]
+        else:
+            pages = _with_masks(stored)
+        pages[0] = replace(pages[0], tags=pages[0].tags + _imagej_tags(tiff))
+        return placed(pages, tiff, path)
+
+
+def _at_full_size(stored: list[Any]) -> list[Any]:
+    """Thumbnails and pyramids repeat a picture. It may lie below its own thumbnail."""
+    if not stored:
+        raise OSError("it has no pages")
+    nested = [each.aspage() for page in stored if page.is_reduced for each in page.pages or ()]
+    full = [page for page in (*stored, *nested) if not page.is_reduced] or stored
+    if len(full) < len(stored) or any(page.subifds for page in stored):
+        warnings.warn("The reduced copies in this TIFF are left out.", stacklevel=2)
+    return full
+
+
+def _with_masks(stored: list[Any]) -> list[Page]:
+    """A transparency mask belongs to the page before it."""
+    pages: list[Page] = []
+    for page in stored:
+        if page.is_mask and pages and pages[-1].pixels.shape[:2] == page.shape:
+            alpha = converted(page.asarray() > 0, pages[-1].pixels.dtype)
+            pages[-1] = replace(pages[-1], alpha=alpha)
+        else:
+            pages += pages_of(page.asarray(), page)
+    return pages
+
+
+def _require_whole(tiff: Any, stored: list[Any]) -> None:
+    """tifffile only logs a cut-off list of pages, and fills in what is missing with zeros."""
+    file = tiff.filehandle
+    file.seek(tiff.pages.next_page_offset)
+    if struct.unpack(tiff.tiff.offsetformat, file.read(tiff.tiff.offsetsize))[0]:
+        raise OSError("its list of pages is cut short")
+    for page in stored:
+        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
+        if max(ends, default=math.inf) > file.size:
+            raise OSError("its pixels are cut short")
+
+
+def _imagej_tags(tiff: Any) -> tuple[Any, ...]:
+    """Its labels, lookup tables and notes, in the byte order that we write."""
+    stated = tiff.pages.first.tags.valueof("IJMetadata")
+    return tuple(tifffile.imagej_metadata_tag(stated, "<")) if isinstance(stated, dict) else ()
 
 
 @contextmanager
-def _broken_chain_refused() -> Iterator[None]:
-    """tifffile logs a cut-off list of pages and goes on, which would drop pages in silence."""
-    messages: list[str] = []
-
-    def collect(record: logging.LogRecord) -> bool:
-        messages.append(record.getMessage())
+def _quiet() -> Iterator[None]:
+    def refuse(_: logging.LogRecord) -> bool:
         return False
 
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(collect)
+    logging.getLogger("tifffile").addFilter(refuse)
     try:
         yield
     finally:
-        logger.removeFilter(collect)
-    if any("invalid page offset" in text or "corrupted" in text for text in messages):
-        raise OSError("its list of pages is cut short")
+        logging.getLogger("tifffile").removeFilter(refuse)
 
 
-def _planes(block: Pixels, page: Any) -> Pixels:
-    """(planes, H, W, samples), from any planar configuration and depth."""
-    separate, _, height, width, contiguous = page.shaped
-    if separate == 1:
-        return block.reshape(-1, height, width, contiguous)
-    by_sample = block.reshape(-1, *page.shaped[:4])
-    return np.moveaxis(by_sample, 1, -1).reshape(-1, height, width, separate)
-
-
-def _page(samples: Pixels, page: Any) -> Page:
-    photometric, profile = page.photometric, page.iccprofile
-    is_jpeg_colour = photometric == PHOTOMETRIC.YCBCR and page.compression in (6, 7)
-    if photometric != PHOTOMETRIC.PALETTE and page.bitspersample in range(1, 8):
-        samples = (samples * (255 / (2**page.bitspersample - 1))).round().astype(np.uint8)
-    colours = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.SEPARATED: 4}.get(
-        photometric, 1
-    )
-    pixels, extra = samples[..., :colours], samples[..., colours:]
-    if photometric == PHOTOMETRIC.PALETTE:
-        pixels = np.asarray(page.colormap).T[pixels[..., 0].astype(np.intp)]
-        pixels = converted(pixels, np.uint8) if pixels.max() > 255 else pixels.astype(np.uint8)
-    elif photometric == PHOTOMETRIC.SEPARATED:
-        pixels, profile = cmyk_to_rgb(pixels, profile), None
-    elif photometric == PHOTOMETRIC.MINISWHITE:
-        white = (
-            2**page.bitspersample - 1
-            if page.bitspersample in range(9, 16)
-            else white_of(pixels.dtype)
-        )
-        pixels = pixels.dtype.type(white) - pixels
-    elif photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB) and not is_jpeg_colour:
-        raise ValueError(f"the colour space {photometric!r} is not supported; convert it to RGB.")
-    alpha = None
-    is_channel = colours == 1 and EXTRASAMPLE.UNSPECIFIED in page.extrasamples
-    if extra.shape[2] == 1 and not is_channel:
-        alpha = converted(extra[..., 0], pixels.dtype)
-    elif extra.shape[2]:
-        pixels = np.dstack([pixels, extra])
-    resolution, dpi = None, None
-    if "XResolution" in page.tags and min(page.resolution) > 0:
-        (x, y), unit = page.resolution, page.resolutionunit
-        resolution = x, y, int(unit)
-        dpi = (x * _PER_INCH[unit], y * _PER_INCH[unit]) if unit in _PER_INCH else None
-    result = Page(
-        pixels[..., 0] if pixels.shape[2] == 1 else pixels,
-        alpha,
-        premultiplied=EXTRASAMPLE.ASSOCALPHA in page.extrasamples,
-        profile=profile,
-        dpi=dpi,
-        description=_lasting_description(page),
-        resolution=resolution,
-    )
-    return upright(result, int(page.tags.valueof("Orientation", 1)))
-
-
-def _lasting_description(page: Any) -> str | None:
-    """Text that describes the layout of samples is dropped if we store them another way."""
-    is_plain = page.shaped[:2] == (1, 1) and page.photometric in (
-        PHOTOMETRIC.MINISBLACK,
-        PHOTOMETRIC.RGB,
-    )
-    is_plain &= page.tags.valueof("Orientation", 1) == 1
-    return (page.description or None) if is_plain or not page.is_shaped else None
-
-
-def encode(pages: list[Page]) -> bytes:
+def encode(pages: list[Page], name: str) -> bytes:
     buffer = io.BytesIO()
     is_big = sum(page.pixels.nbytes for page in pages) > 2**31
-    with tifffile.TiffWriter(buffer, bigtiff=is_big) as tiff:
+    with tifffile.TiffWriter(buffer, bigtiff=is_big, byteorder="<") as tiff:
         for page in pages:
-            pixels = page.with_alpha()
-            channels = math.prod(page.pixels.shape[2:])
-            alpha = (
-                [] if page.alpha is None else ["assocalpha" if page.premultiplied else "unassalpha"]
-            )
+            pixels, text = page.with_alpha(), description_for(page, pages, name)
+            extras = ["unspecified"] * (page.channels - (3 if page.has_colours else 1))
+            if page.alpha is not None:
+                extras.append("assocalpha" if page.premultiplied else "unassalpha")
+            layout = None if pixels.ndim == 2 else "separate" if page.is_planar else "contig"
             stored = page.resolution or (page.dpi and (*page.dpi, RESUNIT.INCH))
+            xmp = [(_XMP, 1, len(page.xmp), page.xmp, True)] if page.xmp else []
             tiff.write(
-                pixels,
-                photometric="rgb" if channels == 3 else "minisblack",
-                planarconfig="contig" if pixels.ndim == 3 else None,
-                extrasamples=alpha or None,
+                np.moveaxis(pixels, 2, 0) if layout == "separate" else pixels,
+                photometric="rgb" if page.has_colours else "minisblack",
+                planarconfig=layout,
+                extrasamples=extras or None,
                 resolution=stored and stored[:2],
                 resolutionunit=stored and stored[2],
                 iccprofile=page.profile,
-                description=page.description.encode() if page.description else None,
+                description=text.encode() if text else None,
+                extratags=[*page.tags, *xmp],
                 # Compressed pages are found by their offsets, also by ImageJ, which would
                 # otherwise expect a stack's pixels to follow each other with no gap.
                 compression="zlib",

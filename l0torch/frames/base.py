@@ -18,7 +18,9 @@ class Frame(nn.Module):
     def for_axes(self, axes: int) -> "Frame":
         """The same kind of frame for images or for volumes."""
         if axes != self.axes:
-            raise ValueError(f"{type(self).__name__} has no {axes}-D form; use Framelet or DCTFrame.")
+            raise ValueError(
+                f"{type(self).__name__} has no {axes}-D form; use Framelet or DCTFrame."
+            )
         return self
 
     def forward(self, image: Tensor) -> Tensor:

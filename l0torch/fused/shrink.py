@@ -26,8 +26,8 @@ def removed_part(
 ) -> tuple[Tensor, Tensor]:
     """Return Wᵀ(c − prox(c)) for c = W·images, and each image's Σ penalty + ½‖c − prox(c)‖².
 
-    ``images`` is a batch of images or volumes on the CPU, ``filters`` holds the frame's 1-D filters as rows,
-    and ``thresholds`` is (B, C, detail bands), finest level first.
+    ``images`` is a batch of images or volumes on the CPU, ``filters`` holds the frame's 1-D
+    filters as rows, and ``thresholds`` is (B, C, detail bands), finest level first.
     """
     planes = images.detach().flatten(0, 1).contiguous()
     (count, height, *across), kernels = planes.shape, rows if planes.ndim == 3 else slabs

@@ -25,10 +25,14 @@ def _remove_plane(
     for row in range(height):
         near = wrapped_rows(row, offsets, height)
         for line in range(size**2):
-            filter_down(planes[line // size], near, taps_of(filters, line % size, taps), lines, line)
+            filter_down(
+                planes[line // size], near, taps_of(filters, line % size, taps), lines, line
+            )
         rows.wrap_ends(lines, width)
         if rule >= rows.GROUP_SOFT:
-            cost += rows.remove_grouped(lines, filters, taps, offsets, thresholds, rule, share, bands)
+            cost += rows.remove_grouped(
+                lines, filters, taps, offsets, thresholds, rule, share, bands
+            )
         else:
             is_hard = rule == rows.HARD
             cost += rows.remove_singly(lines, filters, taps, offsets, thresholds, is_hard, bands)

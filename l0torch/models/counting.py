@@ -23,7 +23,6 @@ class Counts:
     Args:
         measured: 1 where the data counts.
         clipped: 1 where it says only that the light was at least so bright.
-        heard: A pixel's step is lengthened by the share of its light that misses these data.
     """
 
     def __init__(
@@ -32,13 +31,14 @@ class Counts:
         pedestal: Tensor,
         measured: Tensor,
         clipped: Tensor | None,
-        heard: Tensor,
     ) -> None:
         self.operator, self.pedestal = canvas.operator, pedestal
         self.target = canvas.data + pedestal
         self.exact = measured if clipped is None else measured - clipped
         reach = self.operator.adjoint(torch.ones_like(canvas.data))
-        self.pace = 1 / self.operator.adjoint(heard).maximum(_LEAST_MEASURED * reach)
+        # A pixel's step is lengthened by the share of its light that was clipped.
+        heard = reach if clipped is None else self.operator.adjoint(1 - clipped)
+        self.pace = 1 / heard.maximum(_LEAST_MEASURED * reach)
         self.clipped = clipped
         if clipped is not None:  # Were these as loud, a plain just at the clip would swing.
             self.clipped = clipped / self.operator.forward(self.pace * reach).clamp(min=1)
@@ -62,9 +62,9 @@ class Counts:
 class CountingFidelity(Fidelity):
     """Its images are roots. A fit keeps the image itself, since A acts on its square."""
 
-    def __init__(self, canvas: Canvas, counts: Counts, lift: float) -> None:
+    def __init__(self, canvas: Canvas, counts: Counts) -> None:
         super().__init__(canvas, None)
-        self.counts, self.lift = counts, lift
+        self.counts = counts
 
     def fit(self, image: Tensor, target: Tensor | None = None) -> Fit:
         return Fit(image, self.counts.target)
@@ -80,8 +80,7 @@ class CountingFidelity(Fidelity):
         return ahead * self.counts.factor(self._predicted(ahead.square())).sqrt()
 
     def _predicted(self, light: Tensor) -> Tensor:
-        pedestal = self.counts.pedestal
-        return (self.canvas.operator.forward(light).relu_() + (1 - self.lift) * pedestal).maximum(pedestal/100)
+        return self.canvas.operator.forward(light).relu_() + self.counts.pedestal
 
 
 def measured_on(canvas: Canvas, missing: Tensor | None) -> Tensor:

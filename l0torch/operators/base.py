@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from l0torch.batch import can_read
+from l0torch.batch import can_read, corner
 from l0torch.operators.borders import distance_outside
 from l0torch.operators.linalg import conjugate_gradients, power_iteration
 
@@ -159,7 +159,7 @@ class Canvas:
         return cls(operator, data, size, (distance == 0).to(data.dtype), pace)
 
     def crop(self, image: Tensor) -> Tensor:
-        return image if self.size is None else image[(..., *map(slice, self.size))]
+        return image if self.size is None else corner(image, self.size)
 
 
 def full_precision(x: Tensor) -> Tensor:

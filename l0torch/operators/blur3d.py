@@ -78,7 +78,9 @@ class Blur3D(Convolution):
         """
         emitted = microscope.Objective(aperture, index, wavelength)
         laser = microscope.Objective(aperture, index, excitation or wavelength)
-        return cls(microscope.confocal(emitted, laser, pinhole, _required(voxel), size), voxel=voxel)
+        return cls(
+            microscope.confocal(emitted, laser, pinhole, _required(voxel), size), voxel=voxel
+        )
 
     @property
     def reaches(self) -> tuple[int, ...]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from l0torch.batch import last_axes
+from l0torch.batch import corner, last_axes
 from l0torch.operators.base import LinearOperator, full_precision, restore_precision
 
 
@@ -34,10 +34,12 @@ class Circulant(LinearOperator):
         return filtered(b, 1 / (self.gains + theta), self.axes)
 
     def first_guess(self, y: Tensor) -> Tensor:
-        return y / self.spectrum[(..., *[slice(1)] * self.axes)].real
+        return y / corner(self.spectrum, [1] * self.axes).real
 
 
-def transfer_function(kernel: Tensor, like: Tensor, two_sided: bool = False, axes: int = 2) -> Tensor:
+def transfer_function(
+    kernel: Tensor, like: Tensor, two_sided: bool = False, axes: int = 2
+) -> Tensor:
     """The spectrum of a kernel centred at ``(h // 2, w // 2)``, on the grid of ``like``."""
     grid = kernel.to(like.device, torch.promote_types(like.dtype, torch.float32))
     for axis in last_axes(axes):

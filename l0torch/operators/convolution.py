@@ -5,15 +5,17 @@ from __future__ import annotations
 import warnings
 from typing import Literal
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from l0torch.batch import can_read, last_axes, of_image
+from l0torch.batch import can_read, corner, last_axes, of_image
 from l0torch.operators.base import Canvas, LinearOperator, as_finite_tensor, hold
 from l0torch.operators.borders import FRAME_MARGIN, extend, fast_size, mirrored
 from l0torch.operators.circulant import Circulant, transfer_function
+from l0torch.operators.measured import Kernel, flaw_of
 from l0torch.size_limits import limits
 
 Boundary = Literal["open", "periodic"]
@@ -57,7 +59,7 @@ class Convolution(LinearOperator):
         grown = x
         for axis, places in self._mirror_indices(x).items():
             grown = grown.index_select(axis, places)
-        return self.circulant(grown).forward(grown)[(..., *map(slice, x.shape[-self.axes :]))]
+        return corner(self.circulant(grown).forward(grown), x.shape[-self.axes :])
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self.boundary == "periodic":
@@ -147,7 +149,9 @@ class Convolution(LinearOperator):
         if not can_read(kernel):
             return kernel
         sums = kernel.detach().sum(axes)
-        remedy = " If it is a 3-D point-spread function, use Blur3D." * (sums.ndim == 3 - self.axes > 0)
+        remedy = " If it is a 3-D point-spread function, use Blur3D." * (
+            sums.ndim == 3 - self.axes > 0
+        )
         if (sums.abs() <= 1e-6 * kernel.detach().abs().sum(axes)).any():
             raise ValueError(
                 f"The kernel sums to 0, so it is no blur; give one that sums to 1.{remedy}"
@@ -159,4 +163,12 @@ class Convolution(LinearOperator):
                 f"brightness. Divide it by its sum unless that is meant.{remedy}",
                 stacklevel=3,
             )
+        elif sums.numel() == 1 and (flaw := flaw_of(_on_host(kernel, self.axes))):
+            warnings.warn(
+                f"The kernel {flaw}, and is used as it is. read_kernel mends that.", stacklevel=3
+            )
         return kernel
+
+
+def _on_host(kernel: Tensor, axes: int) -> Kernel:
+    return np.array(kernel.detach().reshape(kernel.shape[-axes:]).tolist())

@@ -8,9 +8,9 @@ from torch import Tensor
 from l0torch.operators import kernels
 from l0torch.operators.base import Canvas, LinearOperator
 from l0torch.operators.blur import Blur
-from l0torch.operators.convolution import Boundary
 from l0torch.operators.borders import FRAME_MARGIN, extend, fast_size
 from l0torch.operators.circulant import Circulant, filtered, largest_gain
+from l0torch.operators.convolution import Boundary
 
 
 class Downsample(LinearOperator):

@@ -14,7 +14,7 @@ class Identity(LinearOperator):
     """Ax = x.
 
     Args:
-        volume: The data has a depth, and is shaped as for ``Blur3D``. Data with five axes always is.
+        volume: The data has a depth, and is shaped as for ``Blur3D``. Five axes imply it.
         voxel: As for ``Blur3D``; it implies a volume.
     """
 

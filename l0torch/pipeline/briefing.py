@@ -1,5 +1,6 @@
 """Joining what the caller said with what the inspection found, before and after the solve."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,9 @@ from l0torch.estimate.inspection import blur_of
 from l0torch.estimate.survey import Estimates
 from l0torch.sensor.description import Sensor
 from l0torch.sensor.noise import Noise
+
+_MERE_OVERSHOOT = 1.2
+"""Sharp edges in any photograph go this far above white."""
 
 
 def informed(
@@ -53,7 +57,7 @@ def stated_sensor(first: Estimates, request: Request, hidden: Tensor | None) -> 
 
 
 def accounted(
-    findings: list[Findings], estimates: Estimates, sensor: Sensor | None
+    findings: list[Findings], estimates: Estimates, sensor: Sensor | None, excess: float
 ) -> dict[str, Any]:
     """The fields of a ``Result`` that describe the sensor and the blur."""
     if not can_read(estimates.noise):
@@ -74,5 +78,13 @@ def accounted(
         for index, each in enumerate(findings)
         for note in each.all_notes()
     )
+    is_counted = estimates.operator.axes == 3 or any(each.dark is not None for each in sensors)
+    if excess > (1 if is_counted else _MERE_OVERSHOOT):
+        notes += (
+            f"Peaks of up to {excess:.3g} times the largest integer were clipped. To keep them, "
+            "give floats or --float.",
+        )
+        if is_counted:
+            warnings.warn(notes[-1], stacklevel=3)
     merged = {name: values[0] if is_single else tuple(values) for name, values in fields.items()}
     return merged | {"notes": notes}

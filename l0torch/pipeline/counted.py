@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from l0torch.batch import per_image
 from l0torch.estimate.recipes import Recipe
 from l0torch.estimate.survey import Estimates
 from l0torch.estimate.weights import Conditions
@@ -18,13 +18,11 @@ from l0torch.operators.borders import extend
 from l0torch.pipeline.problem import Problem
 from l0torch.sensor.description import Sensor
 
-PEDESTAL_PER_NOISE = 3.0
-LEAST_PEDESTAL = 0.003
+_PEDESTAL_PER_NOISE = 3.0
+_LEAST_PEDESTAL = 0.003
 """As a share of the contrast."""
-LIFT = 0.0
-FLAT = False
-HEARD = True
-LAST = 0
+_FAINTEST_START, _FAINTEST = 0.1, 1e-4
+"""As shares of the pedestal. Light at 0 could never grow."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,15 +50,14 @@ class CountedProblem(Problem):
         canvas, scale, operator = plain.canvas, float(plain.scale), estimates.operator
         contrast = max(float(estimates.contrast.detach()) / scale, 1e-6)
         dark_noise = sensor.noise.deviation_at(sensor.dark) / scale
-        pedestal = max(PEDESTAL_PER_NOISE * dark_noise, LEAST_PEDESTAL * contrast)
+        pedestal = max(_PEDESTAL_PER_NOISE * dark_noise, _LEAST_PEDESTAL * contrast)
         typical = max(sensor.mean - sensor.dark, 0) / scale
         noise = plain.noise / (2 * math.sqrt(typical + pedestal))
 
         measured, clipped = measured_on(canvas, missing), None
         if sensor.clip is not None:
             clipped = measured * extend(sensor.clipped(data.detach()), measured.shape[2:])
-        heard = measured if clipped is None else measured - clipped
-        counts = Counts(canvas, data.new_tensor(pedestal), measured, clipped, heard if HEARD else torch.ones_like(heard))
+        counts = Counts(canvas, data.new_tensor(pedestal), measured, clipped)
         conditions = Conditions.of(
             operator,
             noise,
@@ -70,15 +67,20 @@ class CountedProblem(Problem):
             plain.conditions.colour,
         )
         guess = plain.guess.relu()
-        if FLAT:
-            guess = torch.zeros_like(guess) + guess.mean()
-        changed = {
-            "guess": (guess + pedestal * max(LIFT,0.1)).sqrt(),
+        if operator.axes == 3:  # Haze from other planes would linger if it were in the start.
+            guess = guess.mean((2, 3, 4), keepdim=True).expand_as(guess)
+        changed: dict[str, Any] = {
+            "guess": (guess + _FAINTEST_START * pedestal).sqrt(),
             "conditions": conditions,
             "kind": counted_kind(operator.axes),
+            "term": CountingFidelity(canvas, counts),
+            "floor": operator.first_guess(floor.expand_as(data)),
         }
-        term = CountingFidelity(canvas, counts, LIFT)
-        return cls(**vars(plain) | changed, term=term, floor=operator.first_guess(floor.expand_as(data)))
+        return cls(**vars(plain) | changed)
+
+    @property
+    def crawls_if_cold(self) -> bool:
+        return True
 
     @property
     def unit(self) -> Tensor:
@@ -92,12 +94,10 @@ class CountedProblem(Problem):
         return (light.relu() + self.term.counts.pedestal / 100).sqrt()
 
     def bounded(self, image: Tensor) -> Tensor:
-        return image.clamp(min=(max(LIFT,1e-4) * self.term.counts.pedestal).sqrt())
+        return image.clamp(min=(_FAINTEST * self.term.counts.pedestal).sqrt())
 
     def picture(self, image: Tensor) -> Tensor:
-        for _ in range(LAST):
-            image = self.term.descend(self.term.fit(image), image, image, image)
-        return self.floor + super().picture((image.relu().square() - LIFT * self.term.counts.pedestal).relu())
+        return self.floor + super().picture(image.relu().square())
 
 
 def counted_kind(axes: int) -> str:

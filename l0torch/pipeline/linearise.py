@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from l0torch.batch import can_read
+from l0torch.batch import can_read, corner
 from l0torch.frames.colour import Decorrelated
 from l0torch.frames.undecimated import Framelet
 from l0torch.models.counting import Counts, measured_on
@@ -48,13 +48,13 @@ def linearised(
         return even(data), None
     with torch.no_grad():
         canvas, white = operator.canvas(data / sensor.white), sensor.white
-        blur, inside = canvas.operator.forward, (..., *map(slice, data.shape[2:]))
+        blur, size = canvas.operator.forward, data.shape[2:]
         light = _pilot(canvas, sensor, missing, noise / white, colour, fused)
         image, predicted = (
-            white * to_values(x, sensor.gamma) for x in (light, blur(light)[inside])
+            white * to_values(x, sensor.gamma) for x in (light, corner(blur(light), size))
         )
         visible = image if sensor.clip is None else image.clamp(max=sensor.clip)
-        ideal = blur(even(visible))[inside]
+        ideal = corner(blur(even(visible)), size)
         # A clipped pixel says only that the light was at least so bright.
         explained = sensor.clipped(data) * (predicted > data)
         counts = 1 - (explained if missing is None else explained.maximum(missing.to(data)))
@@ -74,7 +74,7 @@ def _pilot(
     light = to_light(data, sensor.gamma).relu()
     image = previous = operator.first_guess(light).relu() + _PEDESTAL
     pedestal = operator.forward(torch.full_like(image, _PEDESTAL))
-    counts = Counts(replace(canvas, data=light), pedestal, measured, clipped, 1 - clipped)
+    counts = Counts(replace(canvas, data=light), pedestal, measured, clipped)
     frame = Framelet("linear", 1).for_axes(operator.axes)
     thresholds = frame.band_energies(data.new_ones(1, 1, *[8] * operator.axes)).sqrt()
     thresholds = frame.by_band(F.pad(thresholds, (0, 1)))

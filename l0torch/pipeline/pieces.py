@@ -67,9 +67,7 @@ class Piece:
         return Piece(
             cut_out(self.data, spans),
             replace(self.estimates, operator=operator),
-            None
-            if self.init is None
-            else cut_out(self.init, spans, factor),
+            None if self.init is None else cut_out(self.init, spans, factor),
             sensor,
             None if self.missing is None else cut_out(self.missing, spans),
             self.share,

@@ -91,6 +91,11 @@ class Problem:
         return self.canvas.operator.signal_axes is not None
 
     @property
+    def crawls_if_cold(self) -> bool:
+        """Whether every solver needs the warm start."""
+        return False
+
+    @property
     def unit(self) -> Tensor:
         """Of the unknown, for the history."""
         return self.scale

@@ -28,7 +28,7 @@ from l0torch.pipeline.problem import Problem
 from l0torch.pipeline.result import History, Result
 from l0torch.pipeline.tiling import plan_tiles
 from l0torch.sensor.curve import Gamma
-from l0torch.sensor.description import BlurKind, Bounds, Given
+from l0torch.sensor.description import BlurKind, Bounds, Given, NanPolicy
 from l0torch.sensor.light import sky_of
 from l0torch.sensor.noise import Noise
 
@@ -43,6 +43,8 @@ class Outcome:
     history: History
     converged: bool
     warm_start_iterations: int = 0
+    excess: float = 0
+    """See ``Layout.excess``."""
 
 
 class Restorer(nn.Module):
@@ -61,6 +63,8 @@ class Restorer(nn.Module):
         bounds: ``(low, high)`` for the result, either of them None. ``"auto"`` keeps a camera's
             picture between black and the clip.
         mend: Look for bars, a flat surround, grey stored as colour, and hot or dead pixels.
+        nan: What NaN and Inf in the data mean: ``"refuse"`` raises an error, ``"fill"`` takes them
+            for missing pixels, and ``"keep"`` does that and leaves NaN there in the result.
         backend: ``"torch"`` (conv2d, any device, differentiable), ``"fused"`` (compiled CPU
             kernels) or ``"auto"`` (fused where it applies and no gradient is wanted).
         progress: Show a progress bar.
@@ -85,6 +89,7 @@ class Restorer(nn.Module):
         clip: float | Literal["auto"] | None = "auto",
         bounds: Bounds | Literal["auto"] | None = "auto",
         mend: bool = True,
+        nan: NanPolicy = "refuse",
     ) -> None:
         super().__init__()
         if backend not in ("auto", "torch", "fused"):
@@ -94,7 +99,7 @@ class Restorer(nn.Module):
         self.operator = None if operator is None else as_operator(operator)
         self.strength, self.noise, self.backend = strength, noise, backend
         self.progress, self.colour, self.tile = progress, colour, tile
-        self.given = Given(blur, gamma, clip, bounds, mend)
+        self.given = Given(blur, gamma, clip, bounds, mend, nan)
 
     def forward(
         self,
@@ -122,7 +127,8 @@ class Restorer(nn.Module):
         ``init`` replaces the warm start. ``contrast`` is the image's standard deviation; give
         that of the whole picture when ``y`` is a crop, so that all crops are treated alike.
         """
-        layout, batch, operator = admit(y, self.operator if operator is None else operator)
+        operator = self.operator if operator is None else operator
+        layout, batch, operator = admit(y, operator, self.given.nan)
         start = None if init is None else admit_init(init, operator)
         noise = self.noise if noise is None else noise
         if noise is None and operator is not None:
@@ -145,14 +151,14 @@ class Restorer(nn.Module):
             else:
                 outcome = self._solve_each(whole, findings, layout)
         return Result(
-            layout.with_mask(layout.arrange(outcome.image)),
+            layout.with_mask(layout.arrange(layout.with_blanks(outcome.image))),
             len(outcome.history.objective),
             outcome.converged,
             outcome.history,
             estimates.operator,
             estimates.noise,
             outcome.warm_start_iterations,
-            **accounted(findings, estimates, sensor),
+            **accounted(findings, estimates, sensor, outcome.excess),
         )
 
     def as_denoiser(self) -> nn.Module:
@@ -201,6 +207,7 @@ class Restorer(nn.Module):
             History.of_images([each.history for each in outcomes]),
             all(each.converged for each in outcomes),
             max(each.warm_start_iterations for each in outcomes),
+            max(each.excess for each in outcomes),
         )
 
     def _solve_tiles(self, piece: Piece, layout: Layout) -> Outcome:
@@ -209,14 +216,15 @@ class Restorer(nn.Module):
         if not tiles:
             return self._solve_piece(piece, layout)
         image = layout.empty(piece.data, [n * operator.factor for n in piece.data.shape[2:]])
-        histories, converged = [], True
+        histories, converged, excess = [], True, 0.0
         for spans in with_progress(tiles, "tiles" if self.progress else None):
             tile = self._solve_piece(piece.tile(spans), layout)
             write, keep = zip(*((span.write, span.keep) for span in spans), strict=True)
             image[(..., *write)] = tile.image[(..., *keep)]
             histories.append(tile.history)
-            converged &= tile.converged
-        return Outcome(image, History.of_tiles(histories), converged, tile.warm_start_iterations)
+            converged, excess = converged and tile.converged, max(excess, tile.excess)
+        history = History.of_tiles(histories)
+        return Outcome(image, history, converged, tile.warm_start_iterations, excess)
 
     def _solve_piece(self, piece: Piece, layout: Layout) -> Outcome:
         estimates, fused, sensor = piece.estimates, self._may_fuse(piece.data), piece.sensor
@@ -240,7 +248,10 @@ class Restorer(nn.Module):
         start = None if init is None else problem.on_canvas(init)
         outcome = self.restore(problem, start, lambda image: layout.arrange(finished(image)))
         history = outcome.history.in_units_of(problem.unit)
-        return replace(outcome, image=finished(outcome.image), history=history)
+        image = develop(problem.picture(outcome.image))
+        return replace(
+            outcome, image=layout.cast(image), history=history, excess=layout.excess(image)
+        )
 
     def _may_fuse(self, batch: Tensor) -> bool:
         on_cpu = batch.device.type == "cpu" and can_read(batch)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -79,5 +80,5 @@ def _spans(
 
 def cut_out(batch: Tensor, spans: Sequence[Span], factor: int = 1) -> Tensor:
     """A tile of the data, or of an image on a grid ``factor`` times as fine."""
-    places = torch.meshgrid([span.fine(factor) for span in spans], indexing="ij")
+    places: Any = torch.meshgrid([span.fine(factor) for span in spans], indexing="ij")
     return batch[(..., *places)]

@@ -1,7 +1,7 @@
 """What the user says about the camera, and the whole description of one picture's sensor."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Literal
 
@@ -13,6 +13,7 @@ from l0torch.sensor.noise import Noise
 from l0torch.sensor.quantisation import Quantisation
 
 BlurKind = Literal["auto", "gaussian", "defocus", "shake"]
+NanPolicy = Literal["refuse", "fill", "keep"]
 Bounds = tuple[float | None, float | None]
 
 _CLIP_MARGIN, _CLIP_MARGIN_PER_NOISE, _WIDEST_CLIP_MARGIN = 0.004, 1.5, 0.04
@@ -27,8 +28,11 @@ class Given:
     clip: float | Literal["auto"] | None = "auto"
     bounds: Bounds | Literal["auto"] | None = "auto"
     mend: bool = True
+    nan: NanPolicy = "refuse"
 
     def __post_init__(self) -> None:
+        if self.nan not in ("refuse", "fill", "keep"):
+            raise ValueError(f"nan must be 'refuse', 'fill' or 'keep', not {self.nan!r}.")
         if self.blur not in ("auto", "gaussian", "defocus", "shake"):
             raise ValueError(
                 f"blur must be 'auto', 'gaussian', 'defocus' or 'shake', not {self.blur!r}; "
@@ -49,7 +53,8 @@ class Given:
         """Each "auto" about the sensor becomes the choice for an ideal one."""
         gamma = 1 if self.gamma == "auto" else self.gamma
         clip = None if self.clip == "auto" else self.clip
-        return Given(self.blur, gamma, clip, None if self.bounds == "auto" else self.bounds, False)
+        bounds = None if self.bounds == "auto" else self.bounds
+        return replace(self, gamma=gamma, clip=clip, bounds=bounds, mend=False)
 
     def sensor(self, noise: Noise) -> "Sensor":
         """With nothing guessed, and white at 1."""

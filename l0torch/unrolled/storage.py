@@ -11,6 +11,7 @@ from typing import Any
 from l0torch.files.tensors import read_tensors, write_tensors
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.blur import Blur
+from l0torch.operators.blur3d import Blur3D
 from l0torch.operators.downsample import Downsample
 from l0torch.operators.fourier import MaskedFourier
 from l0torch.operators.identity import Identity
@@ -22,6 +23,7 @@ FORMAT_VERSION = 2
 
 _OPERATOR_ARGUMENTS: dict[type[LinearOperator], tuple[str, ...]] = {
     Identity: (),
+    Blur3D: ("kernel", "boundary", "voxel"),
     Blur: ("kernel", "boundary"),
     Mask: ("mask",),
     Downsample: ("factor", "kernel", "boundary"),
@@ -67,7 +69,9 @@ def describe_operator(operator: LinearOperator | None) -> dict[str, Any] | None:
         )
         return {"kind": type(operator).__name__, "arguments": None}
     arguments = {name: getattr(operator, name) for name in _OPERATOR_ARGUMENTS[type(operator)]}
-    return {"kind": operator.recipe_name, "arguments": arguments}
+    if isinstance(operator, Identity) and operator.axes == 3:
+        arguments = {"volume": True, "voxel": operator.voxel}
+    return {"kind": type(operator).__name__, "arguments": arguments}
 
 
 def rebuild_operator(stored: dict[str, Any] | None) -> LinearOperator | None:

@@ -107,7 +107,8 @@ def test_unusual_tiffs(tmp_path):
     )
     np.testing.assert_allclose(255 * l0.read_image(path), planes[:1], atol=1e-4)
     tifffile.imwrite(path, planes, photometric="rgb", planarconfig="separate", compression="lzw")
-    np.testing.assert_array_equal(tifffile.imread(copied(path)), planes.transpose(1, 2, 0))
+    np.testing.assert_array_equal(tifffile.imread(copied(path)), planes)
+    np.testing.assert_array_equal(read_pages(path)[0].pixels, planes.transpose(1, 2, 0))
 
 
 @pytest.mark.parametrize("truncate", [False, True])

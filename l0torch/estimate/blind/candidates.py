@@ -49,8 +49,10 @@ def shake_candidates(
         yield Candidate(shake.shake_of(light, in_light, shake.TEXT, size), "shake")
     for style in (shake.GENEROUS, shake.STRICT):
         yield Candidate(shake.shake_of(grey, level, style, size), "shake")
-    # A path and its mirror image leave the same power spectrum, and a search may take the wrong one.
-    yield Candidate(shake.shake_of(light, in_light, shake.BALANCED, size, first.flip(0, 1)), "shake")
+    # A path and its mirror image have one power spectrum, and a search may take the wrong one.
+    yield Candidate(
+        shake.shake_of(light, in_light, shake.BALANCED, size, first.flip(0, 1)), "shake"
+    )
 
 
 def _at_most(kernel: Tensor, size: int | None) -> Tensor:

@@ -1,0 +1,67 @@
+"""One solver for a whole run, and what a task hands back for each file."""
+
+from argparse import Namespace
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from l0torch.cli.setup import device_for, given_for, noise_for, solver_for
+from l0torch.door import Layout
+from l0torch.files.page import Page, Pixels, white_of
+from l0torch.operators.base import LinearOperator
+from l0torch.pipeline.result import Result
+
+
+@dataclass
+class Restored:
+    pages: list[Page] = field(default_factory=list)
+    results: list[tuple[str, Result]] = field(default_factory=list)
+    """Each with the part of the file that it concerns. Only the first keeps its image."""
+    whites: list[float] = field(default_factory=list)
+    shown: Pixels | None = None
+    """The data of the first result."""
+    unit: float = 1.0
+    """What 1 in a page of floats stands for, on the scale of a reference."""
+    notes: list[str] = field(default_factory=list)
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    def account(self, part: str, data: Pixels, result: Result, white: float) -> None:
+        self.shown = self.shown if self.results else data
+        self.results.append((part, replace(result, image=None) if self.results else result))
+        self.whites.append(white)
+
+
+class Solving:
+    def __init__(self, arguments: Namespace, progress: bool) -> None:
+        self.arguments, self.progress = arguments, progress
+        given_for(arguments, 1)  # A mistake in a flag stops the run before the first file.
+        self.device = device_for(arguments.device)
+        self.solver = solver_for(arguments, progress).to(self.device)
+
+    def solve(
+        self,
+        data: Pixels,
+        operator: LinearOperator | None,
+        as_floats: bool = False,
+        **unless_flagged: Any,
+    ) -> Result:
+        """``unless_flagged`` is what the file says of its sensor; flags overrule it."""
+        white = white_of(data.dtype)
+        self.solver.given = given_for(self.arguments, white, **unless_flagged)
+        data = data.astype(np.result_type(data, np.float32), copy=False) if as_floats else data
+        return self._on_device(data, operator, noise_for(self.arguments, white))
+
+    def solve_exactly(self, data: Pixels, operator: LinearOperator) -> Pixels:
+        """For what was drawn rather than measured, such as alpha."""
+        self.solver.given = given_for(Namespace(), 1).without_guesses()
+        image: Pixels = self._on_device(data, operator, 0.0).image
+        return image
+
+    @torch.no_grad()
+    def _on_device(self, data: Pixels, operator: LinearOperator | None, noise: Any) -> Result:
+        layout, batch = Layout.of(data, 3 if operator is None else operator.axes + 1)
+        operator = None if operator is None else operator.to(self.device)
+        result = self.solver.solve(batch.to(self.device), operator, noise=noise)
+        return replace(result, image=layout.arrange(result.image.cpu()))

@@ -1,0 +1,62 @@
+"""Alpha. The colour under a clear pixel is often arbitrary, and must not bleed into what shows."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from l0torch.cli.solving import Solving
+from l0torch.files.page import Page, Pixels, converted
+from l0torch.operators.downsample import Downsample
+from l0torch.operators.mask import fill_holes
+
+
+def with_colour_under(page: Page) -> Pixels:
+    """The pixels, with erased ones taking the colours around them."""
+    erased = _erased(page)
+    return page.pixels if erased is None else _filled(page.pixels, ~erased)
+
+
+def put_under(pixels: Pixels, page: Page) -> Pixels:
+    """Restored ``(H, W, C)`` pixels that suit the page's alpha again."""
+    if page.alpha is not None and page.premultiplied and page.alpha.dtype == pixels.dtype:
+        return np.minimum(pixels, page.alpha[..., None]) if pixels.dtype.kind == "u" else pixels
+    erased = _erased(page)
+    return (
+        pixels
+        if erased is None
+        else np.where(erased[..., None], np.atleast_3d(page.pixels), pixels)
+    )
+
+
+def enlarged_alpha(page: Page, operator: Downsample, solving: Solving) -> Pixels | None:
+    if page.alpha is None:
+        return None
+    if page.alpha.min() == page.alpha.max():
+        return page.alpha.repeat(operator.factor, 0).repeat(operator.factor, 1)
+    kernel = operator.kernel.reshape(-1, *operator.kernel.shape[-2:]).mean(0)
+    operator = Downsample(operator.factor, kernel, operator.boundary)
+    alpha = solving.solve_exactly(converted(page.alpha, np.float32), operator)
+    return converted(alpha.clip(0, 1), page.alpha.dtype)
+
+
+def with_holes_showing(page: Page, known: Pixels) -> Page:
+    """What was filled in is as opaque as its surroundings."""
+    return page if page.alpha is None else replace(page, alpha=_filled(page.alpha, known))
+
+
+def _erased(page: Page) -> Pixels | None:
+    """The clear pixels, if an editor has given them all one colour."""
+    if page.alpha is None or page.premultiplied:
+        return None
+    clear = page.alpha == 0
+    under = page.pixels[clear]
+    return clear if 0 < len(under) < clear.size and (under == under[0]).all() else None
+
+
+def _filled(pixels: Pixels, known: Pixels) -> Pixels:
+    values = torch.from_numpy(np.atleast_3d(converted(pixels, np.float32)).copy()).movedim(2, 0)
+    weights = torch.from_numpy(known).expand_as(values).float()
+    filled = fill_holes((values * weights)[None], weights[None])[0].movedim(0, 2).numpy()
+    filled = converted(filled, pixels.dtype).reshape(pixels.shape)
+    return np.where(known.reshape(known.shape + (1,) * (pixels.ndim - 2)), pixels, filled)

@@ -1,0 +1,104 @@
+"""OME-XML: which plane each page of a TIFF is, and keeping that true in a file that we write."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from xml.dom import minidom
+from xml.parsers.expat import ExpatError
+
+import numpy as np
+
+from l0torch.files.page import Page, Place
+from l0torch.files.refusals import must_be_beside
+
+MICROMETRES = {"m": 1e6, "cm": 1e4, "mm": 1e3, "nm": 1e-3, "pm": 1e-6, "Å": 1e-4, "in": 25400.0}
+MICROMETRES |= dict.fromkeys(("µm", "μm", "um", "micron", "microns", "\\u00B5m"), 1.0)
+_TYPES = {"float32": "float", "float64": "double"}
+
+Spacing = tuple[float | None, ...]
+
+
+def parsed(description: str | None) -> Any:
+    """The document, or None if the text is no OME-XML."""
+    if description is None or "OME" not in description or not description.startswith("<"):
+        return None
+    try:
+        document = minidom.parseString(description)
+    except ExpatError:
+        return None
+    root = document.documentElement
+    return document if root is not None and root.localName == "OME" else None
+
+
+def planes_of(document: Any, path: Path, pages: int) -> dict[int, tuple[Place, Spacing]]:
+    """By the number of the page. Planes that lie in other files are left to those files."""
+    for tag, attribute in (("UUID", "FileName"), ("BinaryOnly", "MetadataFile")):
+        for element in _all(document, tag):
+            must_be_beside(path, element.getAttribute(attribute))
+    planes = {}
+    for image, pixels in enumerate(_all(document, "Pixels")):
+        axes = pixels.getAttribute("DimensionOrder")[:1:-1]
+        sizes = {axis: _number(pixels, f"Size{axis}", 1) for axis in axes}
+        sizes["C"] //= max(_number(each, "SamplesPerPixel", 1) for each in _channels(pixels))
+        shape, spacing = tuple(sizes.values()), tuple(_length(pixels, axis) for axis in "ZYX")
+        for block in _own_blocks(pixels, path.name):
+            first = np.ravel_multi_index([_number(block, f"First{a}", 0) for a in axes], shape)
+            page, rest = _number(block, "IFD", 0), math.prod(shape) - int(first)
+            count = _number(block, "PlaneCount", 1 if block.hasAttribute("IFD") else rest)
+            if page + count > pages:
+                raise OSError(f"it describes {page + count} pages and holds {pages}")
+            for step in range(min(count, rest)):
+                index = tuple(map(int, np.unravel_index(first + step, shape)))
+                planes[page + step] = Place(axes, shape, index, image), spacing
+    return planes
+
+
+def refitted(document: Any, pages: list[Page], name: str) -> str:
+    """For these pages' size and type, in a file of this name."""
+    by_image = {page.place.image: page for page in pages if page.place is not None}
+    for image, pixels in enumerate(_all(document, "Pixels")):
+        values = by_image.get(image, pages[0]).pixels
+        for axis, size in zip("YX", values.shape, strict=False) if image in by_image else ():
+            if pixels.hasAttribute(key := f"PhysicalSize{axis}"):
+                length = float(pixels.getAttribute(key)) * (
+                    _number(pixels, f"Size{axis}", 1) / size
+                )
+                pixels.setAttribute(key, f"{length:.15g}")
+            pixels.setAttribute(f"Size{axis}", str(size))
+        pixels.setAttribute("Type", _TYPES.get(values.dtype.name, values.dtype.name))
+        if pixels.hasAttribute("SignificantBits"):  # Sharper peaks may need them all.
+            pixels.setAttribute("SignificantBits", str(8 * values.itemsize))
+    for link in _all(document, "UUID"):
+        if link.hasAttribute("FileName") and _is_own(link, None):
+            link.setAttribute("FileName", name)
+    return document.toxml(encoding="UTF-8").decode()
+
+
+def _own_blocks(pixels: Any, name: str) -> Iterator[Any]:
+    for block in _all(pixels, "TiffData"):
+        if all(_is_own(link, name) for link in _all(block, "UUID")):
+            yield block
+
+
+def _is_own(link: Any, name: str | None) -> bool:
+    own = link.ownerDocument.documentElement.getAttribute("UUID")
+    text = "".join(node.data for node in link.childNodes if node.nodeType == node.TEXT_NODE)
+    return bool(text.strip() == own if own else link.getAttribute("FileName") == name)
+
+
+def _channels(pixels: Any) -> list[Any]:
+    return _all(pixels, "Channel") or [pixels]
+
+
+def _all(node: Any, tag: str) -> list[Any]:
+    return list(node.getElementsByTagNameNS("*", tag))
+
+
+def _number(element: Any, name: str, default: int) -> int:
+    return int(element.getAttribute(name) or default)
+
+
+def _length(pixels: Any, axis: str) -> float | None:
+    unit = MICROMETRES.get(pixels.getAttribute(f"PhysicalSize{axis}Unit") or "µm", 0)
+    return unit * float(pixels.getAttribute(f"PhysicalSize{axis}") or 0) or None

@@ -1,0 +1,160 @@
+"""Microscopes and telescopes: the defaults on real and generated data, beside Richardson-Lucy."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+import scipy.signal
+import skimage.restoration
+import specimens
+import torch
+from captures import Studio
+from common import climb, mean, parser, peak_gigabytes, psnr, table, timed
+from torch import Tensor
+
+import l0torch as l0
+
+Rows = Iterator[list[Any]]
+
+
+def stack(name: str) -> Tensor:
+    return l0.read_image(DATA / "science" / name)[:, 0]
+
+
+def after_gain(image: Tensor, truth: Tensor, peak: float) -> float:
+    image = image.double()
+    return psnr(image * (image * truth).sum() / image.square().sum() / peak, truth / peak)
+
+
+def richardson_lucy(data: Tensor, kernel: Tensor, padding: str, steps: float) -> Tensor:
+    """scikit-image's, on data that is padded by half the kernel."""
+    margins = [n // 2 for n in kernel.shape]
+    padded = np.pad(data.numpy(), [(m, m) for m in margins], padding)
+    sharp = skimage.restoration.richardson_lucy(padded, kernel.numpy(), round(steps), clip=False)
+    return torch.from_numpy(sharp[tuple(slice(m, -m) for m in margins)])
+
+
+def best_peer(data: Tensor, kernel: Tensor, score: Any, start: int) -> tuple[float, float, str]:
+    """Its best score, with the steps and the padding that give it."""
+    trials = [
+        (*climb(lambda n, p=padding: score(richardson_lucy(data, kernel, p, n)), start, 2), padding)
+        for padding in ("reflect", "linear_ramp")
+    ]
+    steps, best, padding = max(trials, key=lambda trial: trial[1])
+    return best, steps, padding
+
+
+def poisson_bars() -> tuple[Tensor, Tensor, Tensor]:
+    truth, kernel = stack("epfl-bars/actual.tif"), stack("epfl-bars/kernel.tif")[1:, 1:, 1:]
+    kernel = kernel / kernel.sum()
+    light = torch.from_numpy(scipy.signal.fftconvolve(truth, kernel, "same")).relu()
+    counts = torch.poisson(200 * light / light.max() + 2, torch.Generator().manual_seed(0))
+    return counts, truth, kernel
+
+
+def microscopes() -> Rows:
+    frames = [l0.read_image(path) for path in sorted((DATA / "science/fmd-confocal").iterdir())]
+    pairs = list(zip(frames[::2], frames[1::2], strict=True))
+    denoiser = l0.EPIHT(l0.Identity())
+    scores = ([psnr(y, x), psnr(denoiser(y), x)] for x, y in pairs)
+    yield ["Three confocal frames, denoising", *map(mean, zip(*scores, strict=True))]
+    counts, truth, kernel = poisson_bars()
+    shipped = stack("epfl-bars/data.tif")
+    for name, data in (("with Poisson noise", counts), ("as published", shipped)):
+        images = data, l0.EPIHT(l0.Blur3D(kernel))(data)
+        yield [f"EPFL's bars, {name}", *(after_gain(u, truth, 65535) for u in images)]
+
+
+def generated() -> Rows:
+    for kind in ("shells", "filaments"):
+        studio, scores = Studio(DATA, 2000), []
+        for peak in (30, 100, 300, 1000):
+            data, truth, blur = specimens.stack(studio, kind, (24, 48, 48), peak)
+            score = partial(after_gain, truth=truth, peak=float(truth.max() - truth.min()))
+            peer = best_peer(data, blur.kernel, score, 20)[0]
+            scores.append([score(data), score(l0.EPIHT(blur)(data)), peer])
+        yield [kind, *map(mean, zip(*scores, strict=True)), min(b - c for _, b, c in scores)]
+
+
+def spitzer() -> Rows:
+    folder = DATA / "science/astro-spitzer"
+    sky = l0.read_image(folder / "spitzer_example_image.fits")[0].numpy()
+    blur = l0.Blur(l0.read_kernel(folder / "irac_ch2_flight.fits", binning=4))
+    solver, data = l0.EPIHT(blur, nan="fill"), np.ma.masked_invalid(sky)
+    sharp = solver(sky)
+    level = scipy.ndimage.median_filter(data.filled(data.mean())[::4, ::4], 9).repeat(4, 0)
+    level = level.repeat(4, 1)[: sky.shape[0], : sky.shape[1]]
+    excess = scipy.ndimage.maximum_filter(data.filled(np.inf) - level, 7)
+    empty = excess < np.quantile(excess, 0.1)
+    yield ["Least pixel", float(data.min()), float(sharp.min())]
+    noises = [float(np.diff(u)[empty[:, 1:] & empty[:, :-1]].std() / 2**0.5) for u in (sky, sharp)]
+    yield ["Noise between the stars", *(f"{noise:.3f}" for noise in noises)]
+    brightest = (sharp == scipy.ndimage.maximum_filter(sharp, 15)) & (sharp > 300)
+    near = scipy.ndimage.binary_dilation(brightest, iterations=8)
+    yield [
+        "Deepest dip near a bright star, as a share of the sky",
+        *(float(np.nanmin((u / level)[near])) for u in (sky, sharp)),
+    ]
+    places = [
+        (top + row, left + column)
+        for top in range(20, len(sky) - 60, 48)
+        for left in range(20, sky.shape[1] - 60, 48)
+        for row, column in np.argwhere(empty[top : top + 24, left : left + 24])[:1]
+    ]
+    for height in (3, 10, 30):
+        stars, flux = torch.zeros(sky.shape), height * noises[0] / float(blur.kernel.max())
+        stars[tuple(torch.tensor(places).T)] = flux
+        added = solver(sky + blur(stars).numpy()) - sharp
+        found = [added[i - 5 : i + 6, j - 5 : j + 6].sum() / flux for i, j in places]
+        yield [f"Flux of {len(places)} added stars, peaks of {height} noises", 1.0, mean(found)]
+
+
+def speed() -> Rows:
+    counts, truth, kernel = poisson_bars()
+    solver, score = l0.EPIHT(l0.Blur3D(kernel)), partial(after_gain, truth=truth, peak=65535)
+    solver(counts)
+    image, ours = timed(partial(solver, counts), 5)
+    best, steps, padding = best_peer(counts, kernel, score, 300)
+    theirs = timed(partial(richardson_lucy, counts, kernel, padding, steps))[1]
+    name = f"Richardson-Lucy ({steps:.0f} steps, {best:.2f} dB) / EPIHT ({score(image):.2f} dB)"
+    yield [f"Seconds on the Poisson bars: {name}", theirs, ours, theirs / ours]
+
+
+LARGE = """
+import sys, time, torch, l0torch as l0
+side, blur = int(sys.argv[1]), l0.Blur3D.widefield(1.2, 0.52, 1.33, (0.3, 0.1, 0.1), (33, 49, 49))
+light = blur(3e4 * (torch.rand(64, 108, 108) < 0.002).float()).relu() + 5
+stack = torch.stack([torch.poisson(p.tile(10, 10)[:side, :side]).to(torch.uint16) for p in light])
+l0.EPIHT(blur)(stack[:8, :48, :48])
+start = time.perf_counter()
+l0.EPIHT(blur)(stack)
+print(1e9 * (time.perf_counter() - start) / stack.numel())
+"""
+
+
+def large() -> Rows:
+    (big, memory), (small, _) = (peak_gigabytes("-c", LARGE, side) for side in (1024, 324))
+    costs = float(big), float(small)
+    yield ["Nanoseconds a voxel, 64×1024×1024 / 64×324×324", *costs, costs[0] / costs[1]]
+    yield ["Peak GB of the process, 64×1024×1024", memory, "", ""]
+
+
+TABLES = {
+    "microscopes": (microscopes, ["Case", "Input", "Result"]),
+    "generated": (generated, ["Specimen", "Input", "EPIHT", "Richardson-Lucy", "Least lead"]),
+    "spitzer": (spitzer, ["Spitzer IRAC", "Before", "After"]),
+    "speed": (speed, ["A / B", "A", "B", "A ÷ B"]),
+    "large": (large, ["A / B", "A", "B", "A ÷ B"]),
+}
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("--only", nargs="+", choices=list(TABLES), default=list(TABLES))
+    arguments = options.parse_args()
+    if arguments.data is None:
+        options.error("these figures are on published data: give --data")
+    DATA = arguments.data
+    for key in arguments.only:
+        table(key, TABLES[key][1], TABLES[key][0]())
