@@ -1,3 +1,4 @@
+from .estimate.axis import estimate_centre as estimate_centre
 from .estimate.public import estimate_blur as estimate_blur
 from .estimate.public import estimate_noise as estimate_noise
 from .families.line_search import exact_line_search as exact_line_search
@@ -17,6 +18,7 @@ from .operators.fourier import MaskedFourier as MaskedFourier
 from .operators.identity import Identity as Identity
 from .operators.mask import Mask as Mask
 from .operators.matrix import Matrix as Matrix
+from .operators.mri import MRI as MRI
 from .operators.phantom import shepp_logan as shepp_logan
 from .operators.radon import Radon as Radon
 from .penalties.base import Penalty as Penalty

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from l0torch.tracing import can_read
+
 T = TypeVar("T")
 
 
@@ -75,15 +77,36 @@ def peak(x: Tensor) -> Tensor:
     return x.abs().reshape(len(x), -1).amax(1)
 
 
+def nanmedian(x: Tensor) -> Tensor:
+    """The lower median of each row, as a column."""
+    return x.nanmedian(1, keepdim=True).values if x.device.type == "cpu" else median_by_sorting(x)
+
+
+def median_by_sorting(x: Tensor) -> Tensor:
+    """CUDA refuses its own median in deterministic mode."""
+    count = (~x.isnan()).sum(1, keepdim=True)
+    return x.sort(1).values.gather(1, (count - 1).clamp(min=0) // 2)
+
+
+def on_capable_device(x: Tensor) -> Tensor:
+    """For a small step that Apple's GPUs lack: ``eigh``, sparse products or float64."""
+    return x.cpu() if x.device.type == "mps" else x
+
+
+def eigenvalues(x: Tensor) -> Tensor:
+    values: Tensor = torch.linalg.eigvalsh(on_capable_device(x))
+    return values.to(x.device)
+
+
+def eigenpairs(x: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = torch.linalg.eigh(on_capable_device(x))
+    return values.to(x.device), vectors.to(x.device)
+
+
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """A quotient that is 0, with a finite gradient, where the denominator is 0."""
     zero = denominator == 0
     return torch.where(zero, 0, numerator / torch.where(zero, 1, denominator))
-
-
-def can_read(x: Tensor) -> bool:
-    """Whether Python may look at the values: not on ``meta``, nor while a graph is traced."""
-    return not (x.is_meta or torch.compiler.is_compiling())
 
 
 def known_all(flags: Tensor) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -10,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from l0torch.batch import can_read, peak, per_image, real_dtype
+from l0torch.batch import peak, per_image, real_dtype, wide_dtype
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.foreign import as_operator
+from l0torch.tracing import can_read
 
 Array = TypeVar("Array", Tensor, np.ndarray[Any, Any])
 
@@ -41,6 +43,8 @@ class Layout:
     """What is masked or missing, shaped like the batch, if anything is."""
     blank: Tensor | None = None
     """The part of that which is NaN in the result too."""
+    presented: Callable[[Tensor], Tensor] | None = None
+    """Set where the operator knows the result's shape."""
 
     @classmethod
     def of(cls, y: Tensor | np.ndarray[Any, Any], axes: int = 3) -> tuple[Layout, Tensor]:
@@ -91,6 +95,8 @@ class Layout:
 
     def cast(self, batch: Tensor) -> Tensor:
         """A result in the caller's dtype; integers are rounded and clipped."""
+        if batch.is_complex():
+            return batch
         if self.dtype.is_floating_point or self.dtype.is_complex:
             return batch.to(real_dtype(self.dtype))
         if self.dtype == torch.bool:
@@ -119,6 +125,7 @@ class Layout:
 
     def arrange(self, batch: Tensor) -> Any:
         """A batch in the caller's container and order of axes."""
+        batch = batch if self.presented is None else self.presented(batch)
         batch = batch.movedim(1, -1) if self.channels_last else batch
         for _ in range(self.missing_axes):
             batch = batch.squeeze(0)
@@ -133,8 +140,9 @@ def admit(
     if candidate is not None:
         _require_array(y)
         operator, y = as_operator(candidate).meet(y)
-    if operator is not None and operator.takes_any_shape and isinstance(y, Tensor):
-        layout, batch = Layout(False, False, 0, y.dtype), y
+    if operator is not None and operator.takes_any_shape:
+        batch = as_tensor(y)
+        layout = Layout(batch is not y, False, 0, batch.dtype, presented=operator.presented)
     else:
         layout, batch = Layout.of(y, _axes(operator))
     if layout.channels_last and batch.ndim == 4:
@@ -159,8 +167,11 @@ def admit(
 
 def admit_init(init: Array, operator: LinearOperator | None) -> Tensor:
     """A starting point, given as the result would be, as a finite batch."""
-    are_maps = operator is not None and operator.signal_axes == 3
-    batch = Layout.of(as_tensor(init) if are_maps else init, _axes(operator))[1]
+    if operator is not None and operator.takes_any_shape:
+        batch = operator.accepted(as_tensor(init))
+    else:
+        are_maps = operator is not None and operator.signal_axes == 3
+        batch = Layout.of(as_tensor(init) if are_maps else init, _axes(operator))[1]
     require_finite(batch, "init")
     return batch
 
@@ -208,7 +219,7 @@ def working(batch: Tensor) -> Tensor:
     """In the precision to compute in: float32, unless that would lose digits."""
     is_wide_integer = not (batch.is_floating_point() or batch.is_complex()) and batch.itemsize > 2
     if is_wide_integer:
-        return batch.double()
+        return batch.to(wide_dtype(batch))
     if batch.is_complex():
         return batch.to(torch.promote_types(batch.dtype, torch.complex64)).resolve_conj()
     return batch.to(torch.float64 if batch.dtype == torch.float64 else torch.float32)

@@ -13,7 +13,7 @@ KINDS = "shells", "filaments", "beads", "cells", "slabs"
 
 
 def _places(size: tuple[int, ...], aspect: float) -> Tensor:
-    axes = (torch.arange(n) * step for n, step in zip(size, (aspect, 1.0, 1.0), strict=True))
+    axes = (torch.arange(float(n)) * step for n, step in zip(size, (aspect, 1.0, 1.0), strict=True))
     return torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
 
 

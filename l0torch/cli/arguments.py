@@ -20,7 +20,12 @@ _TASKS = {
     "denoise": ("remove noise", "l0torch denoise stack.tif -o clean.tif --report report.png"),
     "inpaint": ("fill in missing pixels", "l0torch inpaint torn.png -o whole.png --mask known.png"),
     "upscale": ("enlarge by a whole factor", "l0torch upscale small.png -o large.png --factor 2"),
-    "ct": ("reconstruct a slice from a sinogram", "l0torch ct sinogram.npy -o slice.tif"),
+    "ct": (
+        "reconstruct slices from a raw scan or sinograms",
+        "l0torch ct scan.h5 -o slices.tif",
+        "l0torch ct sinogram.npy -o slice.tif --angles 0:360 --centre 261.5",
+    ),
+    "mri": ("reconstruct an image from k-space", "l0torch mri kspace.npy -o image.tif"),
     "train": ("train an unrolled network", "l0torch train photos/ -o model.safetensors"),
     "demo": ("deblur a sample photograph", "l0torch demo"),
 }
@@ -52,7 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
         for name, (summary, *examples) in _TASKS.items()
     }
     _add_operator_flags(tasks)
-    for name in ("deblur", "denoise", "inpaint", "upscale", "ct"):
+    for name in ("deblur", "denoise", "inpaint", "upscale", "ct", "mri"):
         _add_restoring_flags(tasks[name])
     _add_training_flags(tasks["train"])
     tasks["demo"].add_argument(
@@ -141,13 +146,38 @@ def _add_operator_flags(tasks: dict[str, argparse.ArgumentParser]) -> None:
     )
     add("--mask-index", type=int, metavar="N", help="which mask of several in the file, from 0")
     add("--invert-mask", action="store_true", help="white marks the holes instead")
-    add = tasks["ct"].add_argument
-    add("--angles", help="degrees, as START:STOP, A,B,C or a file (default: the columns over 180)")
+    _add_scan_flags(tasks["ct"])
+    add = tasks["mri"].add_argument
     add(
-        "--size",
-        type=values.count,
-        help="the slice's side (default: the square that every view covers)",
+        "--coils",
+        type=Path,
+        metavar="FILE",
+        help="their maps, laid out like the data (default: estimated)",
     )
+    add(
+        "--coil-axis",
+        choices=("auto", "first", "last", "none"),
+        default="auto",
+        help="whether coils come before or after rows and columns (default: auto)",
+    )
+    add("--variable", metavar="NAME", help="which array of a MATLAB or HDF5 file")
+    add("--magnitude", action="store_true", help="write it, not the complex image, to a .npy file")
+
+
+def _add_scan_flags(task: argparse.ArgumentParser) -> None:
+    add = task.add_argument
+    add(
+        "--angles", help="START:STOP, A,B,C or a file (default: the scan's, or 180° or 360° evenly)"
+    )
+    for flag, choices, meaning in (
+        ("--angle-unit", ("degrees", "radians"), "of the angles"),
+        ("--views", ("columns", "rows", "pages"), "where they lie in an image or .npy file"),
+        ("--data", ("counts", "integrals"), "transmitted light, or line integrals"),
+    ):
+        add(flag, choices=("auto", *choices), default="auto", help=f"{meaning} (default: auto)")
+    add("--centre", type=values.amount, help="the axis's detector, from 0 (default: estimated)")
+    add("--size", type=values.count, help="the slice's side (default: enough to hold the object)")
+    add("--keep-stripes", action="store_true", help="do not remove the detectors' own offsets")
 
 
 def _add_light_flags(task: argparse.ArgumentParser) -> None:

@@ -1,47 +1,189 @@
-"""``l0torch ct``."""
+"""``l0torch ct``: from a scanner's file to line integrals, and from those to slices."""
 
+from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from l0torch.cli.jobs import Job
-from l0torch.cli.solving import Restored, Solving
+from l0torch.cli.solving import Restored, Solving, windowed
 from l0torch.cli.values import numbers
-from l0torch.files.formats import format_for, read_pages
-from l0torch.files.page import Page, white_of
+from l0torch.door import require_finite
+from l0torch.estimate import sinogram as recognise
+from l0torch.files.formats import check_holds, format_of, read_pages
+from l0torch.files.page import Page, Pixels, white_of
 from l0torch.files.tables import read_table
-from l0torch.operators.radon import Radon, detectors_for
+from l0torch.operators.radon import Radon
+from l0torch.pipeline.loop import with_progress
+from l0torch.size_limits import limits
 
 
 class Scans:
     def __init__(self, solving: Solving) -> None:
-        self.solving, angles = solving, solving.arguments.angles
-        self.span, self.listed = numbers(angles or "0:180", ":"), numbers(angles or "", ",")
-        if len(self.span) != 2 and not self.listed:
-            if not Path(angles).is_file():
-                raise ValueError(f"--angles {angles} is neither a file nor like 0:180 or 0,45,90.")
-            self.listed = read_table(Path(angles), None).flatten().tolist()
+        self.solving, text = solving, solving.arguments.angles
+        self.span, self.listed = numbers(text or "", ":"), numbers(text or "", ",")
+        if text is not None and len(self.span) != 2 and not self.listed:
+            if not Path(text).is_file():
+                raise ValueError(f"--angles {text} is neither a file nor like 0:180 or 0,45,90.")
+            self.listed = read_table(Path(text), None).flatten().tolist()
 
     def restore(self, job: Job) -> Restored:
-        restored, pages = Restored(), read_pages(job.source)
-        for number, page in enumerate(pages):
-            white = white_of(page.pixels.dtype)
-            result = self.solving.solve(page.pixels, self._scanner(*page.pixels.shape[:2]))
-            restored.account(f"Page {number}", page.pixels, result, white)
-            restored.pages.append(Page(result.image / np.float32(white)))
-        if format_for(job.output) not in ("TIFF", "NPY", "FITS"):
-            highest = max(float(page.pixels.max()) for page in restored.pages)
-            fits = 0.5 < highest < 1.2 and pages[0].pixels.dtype.kind == "f"
-            white = restored.unit = restored.facts["white"] = (
-                1.0 if fits or highest <= 0 else highest
-            )
-            restored.pages = [Page((page.pixels / white).clip(0, 1)) for page in restored.pages]
-        return restored
+        restored, whites = Restored(), list[float]()
+        label = "slices" if self.solving.progress else None
+        for scan in self._scans(job.source, restored.notes):
+            operator = scan.scanner()
+            limits.check_pixels(len(scan.slices) * operator.size**2)
+            check_holds(job.output, [Page(np.zeros((1, 1), np.uint8))] * len(scan.slices))
+            for data in with_progress(scan.slices, label):
+                data = scan.without_stripes(data, operator.centre)
+                result = self.solving.solve(data, operator, white=scan.white)
+                restored.account(f"Slice {len(whites)}", data, result, scan.white)
+                restored.pages.append(Page(result.image / np.float32(scan.white)))
+                whites.append(scan.white)
+        restored.notes = list(dict.fromkeys(restored.notes))
+        return windowed(restored, job, may_have_white=set(whites) == {1})
 
-    def _scanner(self, detectors: int, views: int) -> Radon:
-        is_count = self.listed == [views] and views > 1
-        start, stop = self.span if len(self.span) == 2 else (0, 180)
-        spread = [start + (stop - start) * view / views for view in range(views)]
-        fitting = max((n for n in range(detectors) if detectors_for(n) <= detectors), default=1)
-        angles = self.listed if self.listed and not is_count else spread
-        return Radon(self.solving.arguments.size or max(fitting, 1), angles, detectors)
+    def _scans(self, path: Path, notes: list[str]) -> list["_Scan"]:
+        """Pages of one size were taken together, and so are recognised together."""
+        arguments = self.solving.arguments
+        listed = np.array(self.listed) if len(self.listed) > 1 or self.listed == [0] else None
+        if format_of(path) is None and _is_hdf5(path):
+            return [_Scan.of_exchange(path, arguments, self.span, listed, notes)]
+        arrays = [page.pixels for page in read_pages(path)]
+        groups = [arrays] if len({a.shape for a in arrays}) == 1 else [[a] for a in arrays]
+        return [_Scan.of_images(group, arguments, self.span, listed, notes) for group in groups]
+
+
+def _is_hdf5(path: Path) -> bool:
+    from l0torch.files.hdf5 import is_hdf5
+
+    return is_hdf5(path)
+
+
+class _Scan:
+    """Sinograms of one geometry, each ``(detectors, views)`` with any channels after."""
+
+    def __init__(
+        self, arguments: Namespace, span: list[float], listed: Pixels | None, notes: list[str]
+    ) -> None:
+        self.arguments, self.span, self.listed, self.notes = arguments, span, listed, notes
+        self.slices: list[Pixels] = []
+        self.white, self.is_raw = 1.0, False
+
+    @classmethod
+    def of_exchange(
+        cls,
+        path: Path,
+        arguments: Namespace,
+        span: list[float],
+        listed: Pixels | None,
+        notes: list[str],
+    ) -> "_Scan":
+        from l0torch.files.exchange import read_scan
+
+        raw = read_scan(path)
+        scan = cls(arguments, span, listed if arguments.angles else raw.angles, notes)
+        scan.is_raw, rows = True, list(raw.data.transpose(1, 2, 0))
+        dark = np.zeros(raw.data.shape[1:], np.float32) if raw.dark is None else raw.dark
+        if raw.white is None or arguments.data == "integrals":
+            scan._take_logarithm(
+                [row - level[:, None] for row, level in zip(rows, dark, strict=True)]
+            )
+            return scan
+        beam = np.where(raw.white > dark, raw.white - dark, np.nan)
+        if np.isnan(beam).mean() > 0.5:
+            raise ValueError("The flat field is no brighter than the dark one; check the scan.")
+        scan.slices = [
+            recognise.attenuation((row - level[:, None]) / light[:, None]).astype(np.float32)
+            for row, level, light in zip(rows, dark, beam, strict=True)
+        ]
+        notes.append(f"The counts were divided by the flat field{', less the dark' if dark.any() else ''}.")
+        return scan
+
+    @classmethod
+    def of_images(
+        cls,
+        arrays: list[Pixels],
+        arguments: Namespace,
+        span: list[float],
+        listed: Pixels | None,
+        notes: list[str],
+    ) -> "_Scan":
+        scan = cls(arguments, span, listed, notes)
+        views = arguments.views if arguments.views != "auto" else scan._where_views_are(arrays)
+        if views != "columns":
+            notes.append(f"The views are the {views}.")
+            stack = np.stack(arrays)
+            arrays = list(np.moveaxis(stack, 0, 2) if views == "pages" else stack.swapaxes(1, 2))
+        scan._take_logarithm(arrays)
+        return scan
+
+    def _where_views_are(self, arrays: list[Pixels]) -> str:
+        counts = {"columns": arrays[0].shape[1], "rows": len(arrays[0]), "pages": len(arrays)}
+        fitting = [
+            name for name, n in counts.items() if self.listed is not None and n == len(self.listed)
+        ]
+        if len(fitting) == 1:
+            return fitting[0]
+        as_rows = recognise.has_views_as_rows(_mean(arrays))
+        if as_rows is None:
+            raise ValueError("The views could be the rows or the columns; say which with --views.")
+        return "rows" if as_rows else "columns"
+
+    def _take_logarithm(self, arrays: list[Pixels]) -> None:
+        flag = self.arguments.data
+        is_light = recognise.is_transmission(_mean(arrays)) if flag == "auto" else flag == "counts"
+        if is_light is None:
+            raise ValueError("This could be counts or line integrals; say which with --data.")
+        if is_light:
+            self.slices = [recognise.line_integrals(_mean([a])).astype(np.float32) for a in arrays]
+            self.notes.append("The data is transmitted light, so its logarithm was taken.")
+        else:
+            self.slices, self.white = arrays, white_of(arrays[0].dtype)
+
+    def scanner(self) -> Radon:
+        arguments, mean = self.arguments, _mean(self.slices)
+        degrees, centre, detectors = self._degrees(mean), arguments.centre, len(mean)
+        if centre is None:
+            centre = recognise.likely_centre(mean, degrees)
+            if centre != (detectors - 1) / 2:
+                self.notes.append(f"The axis is at detector {centre:g} of 0 to {detectors - 1}.")
+        size = arguments.size or recognise.size_for(mean, degrees, centre)
+        size = arguments.size or max(size, detectors * self.is_raw)
+        return Radon(
+            size, degrees, detectors, centre, pivot=size // 2 if centre == detectors // 2 else None
+        )
+
+    def _degrees(self, mean: Pixels) -> Pixels:
+        views, unit = mean.shape[1], self.arguments.angle_unit
+        if len(self.span) == 2:
+            angles = np.linspace(self.span[0], self.span[1], views, endpoint=False)
+        elif self.listed is None:
+            angles = recognise.even_angles(mean)
+            self.notes.append(f"The {views} views were taken to be from 0° to {angles[-1]:.5g}°.")
+            return angles
+        elif len(self.listed) != views:
+            raise ValueError(f"There are {len(self.listed)} angles, but {views} views.")
+        else:
+            angles = self.listed
+        if unit == "auto" and recognise.are_radians(angles):
+            unit = "radians"
+            self.notes.append("The angles are in radians.")
+        return np.degrees(angles) if unit == "radians" else angles
+
+    def without_stripes(self, data: Pixels, centre: float) -> Pixels:
+        offsets = (
+            None if self.arguments.keep_stripes else recognise.stripes_of(_mean([data]), centre)
+        )
+        if offsets is None or not offsets.any():
+            return data
+        self.notes.append("Stripes that would make rings were removed.")
+        return (data.T - offsets).T.astype(np.result_type(data, np.float32))
+
+
+def _mean(arrays: list[Pixels]) -> Pixels:
+    """A sum of sinograms is the sinogram of their sum."""
+    mean = sum(np.atleast_3d(each).mean(2, dtype=np.float64) for each in arrays) / len(arrays)
+    require_finite(torch.from_numpy(np.asarray(mean)), "sinogram")
+    return np.asarray(mean)

@@ -13,7 +13,7 @@ import numpy as np
 from l0torch.cli.jobs import Job
 from l0torch.cli.solving import Restored
 from l0torch.files.atomic import write_atomically
-from l0torch.files.page import Page, converted
+from l0torch.files.page import Page, Pixels, converted
 from l0torch.pipeline.result import Result
 
 _REPORT_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
@@ -63,7 +63,7 @@ def scores(result: Restored, truths: Sequence[Page]) -> dict[str, float | None]:
         raise ValueError(f"The reference has shape {shapes[1]} but the result has {shapes[0]}.")
     psnrs, ssims = [], []
     for pair in zip(restored, truths, strict=True):
-        image, truth = (np.atleast_3d(converted(page.pixels, np.float32)) for page in pair)
+        image, truth = (np.atleast_3d(converted(_real(page), np.float32)) for page in pair)
         if pair[0].pixels.dtype.kind == "f":
             image = image * np.float32(result.unit)
         peak = 1.0 if truth.max() <= 2 else float(np.ptp(truth))
@@ -78,6 +78,10 @@ def scores(result: Restored, truths: Sequence[Page]) -> dict[str, float | None]:
     return {name: value if math.isfinite(value) else None for name, value in means.items()}
 
 
+def _real(page: Page) -> Pixels:
+    return np.abs(page.pixels) if page.pixels.dtype.kind == "c" else page.pixels
+
+
 def summary(record: dict[str, Any]) -> str:
     if record["status"] == "skipped":
         return f"{record['input']}: skipped, since {record['output']} exists"
@@ -87,6 +91,7 @@ def summary(record: dict[str, Any]) -> str:
         parts.append(f"blur {record['blur']} ({source[record['blur_estimated']]})")
     extras = {
         "missing": "{:.1%} filled in",
+        "sampled": "{:.1%} of k-space",
         "white": "white at {:.4g}",
         "psnr": "PSNR {:.2f} dB",
         "ssim": "SSIM {:.4f}",

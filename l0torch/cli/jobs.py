@@ -1,10 +1,18 @@
 """Which input goes to which output, settled before any work is done."""
 
 from argparse import Namespace
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
 from l0torch.files.formats import SUFFIXES, format_for, images_under, suffix_of
+
+_HDF5 = ".h5", ".hdf5", ".hdf"
+_ONLY_READ = *_HDF5, ".mat", ".cfl", ".hdr"
+_READ_BY: dict[str, Collection[str]] = {
+    "ct": (*SUFFIXES, *_HDF5),
+    "mri": (".npy", ".mat", ".cfl", *_HDF5),
+}
 
 
 @dataclass(frozen=True)
@@ -28,7 +36,9 @@ def plan_jobs(arguments: Namespace) -> list[Job]:
     else:
         if output.is_file() or (suffix_of(output) in SUFFIXES and not output.is_dir()):
             raise ValueError(f"Several inputs need a folder for -o, and {output} names a file.")
-        found = [pair for path in inputs for pair in _sources(path, [output, report, kernel])]
+        suffixes, written = _READ_BY.get(arguments.task, SUFFIXES), [output, report, kernel]
+        found = [pair for path in inputs for pair in _sources(path, suffixes, written)]
+        found = [(source, _writable(name)) for source, name in found]
         if arguments.format is not None:
             found = [(source, _with_suffix(name, arguments.format)) for source, name in found]
         names = [(source, output / name, name) for source, name in found]
@@ -47,23 +57,33 @@ def plan_jobs(arguments: Namespace) -> list[Job]:
     ]
     if arguments.format is not None or len(jobs) == 1:
         format_for(jobs[0].output)
-    named = [getattr(arguments, flag, None) for flag in ("kernel", "mask", "angles", "weights")]
+    named = [
+        getattr(arguments, flag, None) for flag in ("kernel", "mask", "angles", "weights", "coils")
+    ]
     named += getattr(arguments, "channel_kernel", None) or []
     _refuse_clashes(jobs, [Path(path) for path in named if path is not None])
     return jobs
 
 
-def _sources(path: Path, written: list[Path | None]) -> list[tuple[Path, Path]]:
+def _sources(
+    path: Path, suffixes: Collection[str], written: list[Path | None]
+) -> list[tuple[Path, Path]]:
     """Files with their names relative to ``path``, without the outputs of an earlier run."""
     if not path.is_dir():
         return [(path, Path(path.name))]
     inner = [
         w.resolve() for w in written if w is not None and path.resolve() in w.resolve().parents
     ]
-    files = [f for f in images_under(path) if not any(map(f.resolve().is_relative_to, inner))]
+    files = [
+        f for f in images_under(path, suffixes) if not any(map(f.resolve().is_relative_to, inner))
+    ]
     if not files:
         raise ValueError(f"{path} holds no images outside the output folder.")
     return [(file, file.relative_to(path)) for file in files]
+
+
+def _writable(name: Path) -> Path:
+    return _with_suffix(name, "tif") if suffix_of(name) in _ONLY_READ else name
 
 
 def _with_suffix(name: Path, suffix: str) -> Path:

@@ -11,7 +11,7 @@ from l0torch.cli import transparency
 from l0torch.cli.jobs import Job
 from l0torch.cli.kernels import Kernels
 from l0torch.cli.solving import Restored, Solving
-from l0torch.files.formats import check_holds, format_for, read_pages
+from l0torch.files.formats import HOLD_FLOATS, check_holds, format_for, read_pages
 from l0torch.files.masks import read_mask
 from l0torch.files.ome import Spacing
 from l0torch.files.page import Page, Pixels, rounded, white_of
@@ -26,7 +26,6 @@ from l0torch.operators.mask import Mask
 from l0torch.pipeline.loop import with_progress
 from l0torch.size_limits import limits
 
-_HOLD_FLOATS = "TIFF", "NPY", "FITS"
 _LEAST_PLANES = 4
 
 
@@ -49,7 +48,7 @@ class Pictures:
         pages = [self._with_flags(page) for page in read_pages(job.source)]
         limits.check_pixels(sum(p.pixels.size // p.channels for p in pages) * self.factor**2)
         check_holds(job.output, pages)
-        holds_floats = format_for(job.output) in _HOLD_FLOATS
+        holds_floats = format_for(job.output) in HOLD_FLOATS
         if self.arguments.float and not holds_floats:
             raise ValueError(f"{job.output.name} cannot hold --float; write a .tif instead.")
         volumes, restored = self._volumes(pages), Restored()

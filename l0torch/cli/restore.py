@@ -6,7 +6,7 @@ import sys
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
@@ -17,6 +17,7 @@ from l0torch.cli import figures, ranks
 from l0torch.cli.ct import Scans
 from l0torch.cli.jobs import Job, plan_jobs
 from l0torch.cli.messages import complain, explain, say
+from l0torch.cli.mri import KSpaces
 from l0torch.cli.pictures import Pictures
 from l0torch.cli.solving import Restored, Solving
 from l0torch.files.atomic import write_atomically
@@ -32,13 +33,16 @@ class Task(Protocol):
     def restore(self, job: Job) -> Restored: ...
 
 
+_TASKS: dict[str, Callable[[Solving], Task]] = {"ct": Scans, "mri": KSpaces}
+
+
 def execute(arguments: Namespace) -> int:
     limits.max_pixels = arguments.max_pixels or limits.max_pixels
     limits.max_kernel = arguments.max_kernel or limits.max_kernel
     jobs = ranks.own_share(plan_jobs(arguments))
     progress, failures = sys.stderr.isatty() and not arguments.quiet, 0
     solving = Solving(arguments, progress)
-    task: Task = Scans(solving) if arguments.task == "ct" else Pictures(solving)
+    task = _TASKS.get(arguments.task, Pictures)(solving)
     for job in with_progress(jobs, "files" if progress and len(jobs) > 1 else None):
         record: dict[str, Any] = {"input": str(job.source), "output": str(job.output)}
         is_full = False

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from l0torch.cli.jobs import Job
 from l0torch.cli.setup import device_for, given_for, noise_for, solver_for
 from l0torch.door import Layout
+from l0torch.files.formats import HOLD_FLOATS, format_for
 from l0torch.files.page import Page, Pixels, white_of
 from l0torch.operators.base import LinearOperator
 from l0torch.pipeline.result import Result
@@ -33,6 +35,16 @@ class Restored:
         self.whites.append(white)
 
 
+def windowed(restored: Restored, job: Job, may_have_white: bool) -> Restored:
+    """A scan has no white of its own: for an integer format it is the peak, or 1 if that fits."""
+    if format_for(job.output) in HOLD_FLOATS:
+        return restored
+    highest = max(float(page.pixels.max()) for page in restored.pages)
+    white = 1.0 if (may_have_white and 0.5 < highest < 1.2) or highest <= 0 else highest
+    pages = [Page((page.pixels / white).clip(0, 1)) for page in restored.pages]
+    return replace(restored, pages=pages, unit=white, facts=restored.facts | {"white": white})
+
+
 class Solving:
     def __init__(self, arguments: Namespace, progress: bool) -> None:
         self.arguments, self.progress = arguments, progress
@@ -45,10 +57,11 @@ class Solving:
         data: Pixels,
         operator: LinearOperator | None,
         as_floats: bool = False,
+        white: float | None = None,
         **unless_flagged: Any,
     ) -> Result:
         """``unless_flagged`` is what the file says of its sensor; flags overrule it."""
-        white = white_of(data.dtype)
+        white = white or white_of(data.dtype)
         self.solver.given = given_for(self.arguments, white, **unless_flagged)
         data = data.astype(np.result_type(data, np.float32), copy=False) if as_floats else data
         return self._on_device(data, operator, noise_for(self.arguments, white))
@@ -61,6 +74,10 @@ class Solving:
 
     @torch.no_grad()
     def _on_device(self, data: Pixels, operator: LinearOperator | None, noise: Any) -> Result:
+        if operator is not None and operator.takes_any_shape:
+            whole = torch.from_numpy(data).to(self.device)
+            result = self.solver.solve(whole, operator.to(self.device), noise=noise)
+            return replace(result, image=result.image.cpu().numpy())
         layout, batch = Layout.of(data, 3 if operator is None else operator.axes + 1)
         operator = None if operator is None else operator.to(self.device)
         result = self.solver.solve(batch.to(self.device), operator, noise=noise)

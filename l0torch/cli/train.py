@@ -5,13 +5,16 @@ import os
 import warnings
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import torch
 
-from l0torch.cli.messages import say
+from l0torch.cli import ranks
+from l0torch.cli.messages import complain, say
 from l0torch.cli.setup import device_for
 from l0torch.estimate.recipes import frame_from_json
 from l0torch.training.data import PatchDataModule
+from l0torch.training.interruptions import Stopped, is_from_this_job
 from l0torch.training.run import CHECKPOINT_NAME, train
 from l0torch.unrolled.network import UnrolledEPIHT
 
@@ -19,6 +22,7 @@ from l0torch.unrolled.network import UnrolledEPIHT
 def execute(arguments: Namespace) -> int:
     output = arguments.output
     folder = output.with_name(f"{output.name}.run")
+    arguments.resume = arguments.resume or _is_requeued(arguments, folder / CHECKPOINT_NAME)
     _protect(arguments, folder / CHECKPOINT_NAME)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
@@ -34,28 +38,47 @@ def execute(arguments: Namespace) -> int:
         num_workers=arguments.workers,
         seed=arguments.seed,
     )
-    network = train(
-        _network(arguments),
-        data,
-        folder,
-        arguments.learning_rate,
-        arguments.resume,
-        max_steps=arguments.steps,
-        accelerator="auto" if arguments.device == "auto" else device_for(arguments.device).type,
-        devices=arguments.devices,
-        num_nodes=arguments.nodes,
-        enable_progress_bar=not arguments.quiet,
-    )
+    try:
+        network = train(
+            _network(arguments),
+            data,
+            folder,
+            arguments.learning_rate,
+            arguments.resume,
+            max_steps=arguments.steps,
+            enable_progress_bar=not arguments.quiet,
+            **hardware_for(arguments),
+        )
+    except Stopped as stop:
+        if ranks.rank_and_world()[0] == 0:
+            complain(f"{stop}; the checkpoint is whole, and --resume goes on from it")
+        return 128 + stop.number
     if network is not None:
         network.save(output)
         say(f"Saved {output}; use it with --weights. Logs and pictures are in {folder}.")
     return 0
 
 
+def hardware_for(arguments: Namespace) -> dict[str, Any]:
+    """The Trainer's options. torchrun has started its processes already, so its counts hold."""
+    count, nodes = ranks.launched_shape() or (arguments.devices, arguments.nodes)
+    if arguments.device == "auto":
+        return {"accelerator": "auto", "devices": count, "num_nodes": nodes}
+    kind, index = device_for(arguments.device).type, torch.device(arguments.device).index
+    devices = count if index is None or kind == "cpu" else list(range(index, index + count))
+    return {"accelerator": kind, "devices": devices, "num_nodes": nodes}
+
+
+def _is_requeued(arguments: Namespace, checkpoint: Path) -> bool:
+    is_restarted = int(os.environ.get("SLURM_RESTART_COUNT", 0)) > 0
+    is_unfinished = not arguments.overwrite and not arguments.output.exists()
+    return (is_restarted or is_unfinished) and is_from_this_job(checkpoint)
+
+
 def _protect(arguments: Namespace, checkpoint: Path) -> None:
     if arguments.output.is_dir():
         raise IsADirectoryError(f"{arguments.output} is a folder; -o names the model's file.")
-    if arguments.resume or arguments.overwrite or int(os.environ.get("LOCAL_RANK", 0)) > 0:
+    if arguments.resume or arguments.overwrite or ranks.rank_and_world()[0] > 0:
         return
     for path in (arguments.output, checkpoint):
         if path.exists():

@@ -6,7 +6,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from l0torch.batch import can_read
 from l0torch.door import working
 from l0torch.estimate.camera import Reading
 from l0torch.estimate.counted import describe_counts
@@ -21,6 +20,7 @@ from l0torch.operators.identity import Identity
 from l0torch.operators.mask import Mask
 from l0torch.sensor.description import Sensor
 from l0torch.sensor.noise import Noise
+from l0torch.tracing import can_read
 
 _SHARP_KERNEL_PEAK = 0.25
 _SIEVINGS, _SWAYING_SHARE = 2, 5e-4

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from l0torch.batch import eigenvalues, nanmedian
 from l0torch.frames.undecimated import DCTFrame
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.mask import between_holes
@@ -17,6 +18,9 @@ _MEDIAN_OF_MAGNITUDE = 0.6745
 @torch.no_grad()
 def noise_level(y: Tensor, operator: LinearOperator) -> Tensor:
     """One value for each item of a batch, by the method that suits the operator's data."""
+    y = y.detach()  # Forward mode pays no heed to no_grad.
+    if (own := operator.noise_in(y)) is not None:
+        return own
     samples = operator.noise_samples(y)
     if samples is not None:
         return _robust_deviation(samples)
@@ -51,11 +55,11 @@ def _in_flat_patches(y: Tensor) -> Tensor:
     low, high = spectra.tensor_split([max(2, height * width // 4 - 2)], -1)
     chosen = _flattest(low.square().sum(-1), _clipped(patches, y)).to(y.dtype)
     count = chosen.sum(1, keepdim=True)
-    eigenvalues = torch.linalg.eigvalsh((high * chosen[..., None]).mT @ high) / count
+    powers = eigenvalues((high * chosen[..., None]).mT @ high) / count
     # Noise alone gives eigenvalues spread evenly about their mean: drop the largest until so.
-    ranks = torch.arange(eigenvalues.shape[1], device=y.device)
-    means = eigenvalues.cumsum(1) / (ranks + 1)
-    medians = (eigenvalues[:, ranks // 2] + eigenvalues[:, (ranks + 1) // 2]) / 2
+    ranks = torch.arange(powers.shape[1], device=y.device)
+    means = powers.cumsum(1) / (ranks + 1)
+    medians = (powers[:, ranks // 2] + powers[:, (ranks + 1) // 2]) / 2
     sampling_skew = 1 + len(ranks) / (2 * count)
     last = ((means <= medians * sampling_skew) * ranks).amax(1, keepdim=True)
     last = torch.where(count < 2 * len(ranks), len(ranks) - 1, last)
@@ -88,4 +92,4 @@ def _flattest(texture: Tensor, excluded: Tensor) -> Tensor:
 
 def _robust_deviation(samples: Tensor) -> Tensor:
     """From the median magnitude; NaN marks samples to leave out."""
-    return samples.abs().flatten(1).nanmedian(1).values.nan_to_num(0) / _MEDIAN_OF_MAGNITUDE
+    return nanmedian(samples.abs().flatten(1))[:, 0].nan_to_num(0) / _MEDIAN_OF_MAGNITUDE

@@ -23,7 +23,8 @@ def estimate_noise(y: Array, operator: Any = None) -> Tensor:
     request = Request(Given(gamma=1, clip=None, bounds=None), judges_kernel=False)
     findings = inspect_batch(batch, layout.hidden, first, request)
     noise = first.noise.new_tensor([each.noise for each in findings]) if findings else first.noise
-    return noise[0] if layout.missing_axes else noise
+    is_single = layout.missing_axes or (layout.presented and y.ndim < batch.ndim)
+    return noise[0] if is_single else noise
 
 
 def estimate_blur(

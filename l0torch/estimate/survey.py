@@ -9,13 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from l0torch.batch import can_read, last_axes
+from l0torch.batch import last_axes
 from l0torch.door import normalised
 from l0torch.estimate.blind.softness import gaussian_blur_of
 from l0torch.estimate.noise import noise_level
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.identity import Identity
 from l0torch.sensor.noise import Noise
+from l0torch.tracing import can_read
 
 PerImage = float | Tensor | Any
 """A number, or a sequence, array or tensor with one number for each image."""
@@ -36,6 +37,8 @@ class Estimates:
     """For a single image whose noise is not white: its spectrum."""
     place: tuple[int, int] | None = None
     """For an image taken out of a batch: its index, and the size of that batch."""
+    floor: Tensor | None = None
+    """See ``LinearOperator.floor_for``."""
 
 
 def survey(
@@ -57,6 +60,7 @@ def survey(
         contrast = scale
     else:
         guess = seen_by.first_guess(sample)
+        guess = guess.abs() if guess.is_complex() else guess
         deviation = guess - guess.mean(last_axes(seen_by.axes), keepdim=True)
         contrast = (deviation.square().flatten(1).mean(1) + 1e-20).sqrt() * scale
     if operator is None:

@@ -50,6 +50,8 @@ class Conditions:
     """(1 or C, n, n): the noise's spectrum in units of ``noise``², where it is not white."""
     aspect: float = 1.0
     """A voxel's depth against its width."""
+    is_complex: bool = False
+    """Then the imaginary parts take the place of the colour channels."""
 
     @classmethod
     def of(
@@ -97,7 +99,8 @@ class Conditions:
             lowering = _DEPTH_EXPONENT * math.log(self.aspect)
             logarithm = logarithm - lowering * frame.varies_with_depth(white)
         bands = F.pad(self.noise[:, None] * white.sqrt() * logarithm.exp(), (0, 1))
-        is_chroma = (torch.arange(self.channels, device=white.device) > 0) & self.colour
+        first = 1 if self.colour else self.channels // 2 if self.is_complex else self.channels
+        is_chroma = torch.arange(self.channels, device=white.device) >= first
         thresholds = bands[:, None] * (chroma[:, None] * is_chroma).exp()[..., None]
         if self.density is not None:
             passed = _passed(self.gains, theta)[:, None]

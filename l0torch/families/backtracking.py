@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from l0torch.batch import can_read, select
+from l0torch.batch import select
 from l0torch.models.balanced import BalancedModel, Point
+from l0torch.tracing import can_read
 
 _MOST_TRIALS, _LEAST_GROWTH = 8, 1.1
 

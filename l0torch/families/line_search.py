@@ -12,7 +12,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from l0torch.batch import can_read, dot, known_all, ratio, squared_norm, wide_dtype
+from l0torch.batch import dot, known_all, nanmedian, ratio, squared_norm, wide_dtype
+from l0torch.tracing import can_read
 
 Method = Literal["bracket", "sorted", "median", "false_position"]
 
@@ -87,7 +88,7 @@ def minimise_along(
     breakpoints = -ratio(coefficients.flatten(1).to(wide), direction.flatten(1).to(wide))
     line = _Line(curvature[:, None].to(wide), slope[:, None].to(wide), breakpoints, weights)
     alpha = (search if can_read(direction) else _sorted)(line)[:, 0]
-    return alpha.nan_to_num(0, 0, 0).to(direction.dtype)
+    return alpha.nan_to_num(0, 0, 0).to(direction.dtype).detach()
 
 
 def checked_method(method: Method | bool) -> Method:
@@ -108,7 +109,7 @@ def _sorted(line: _Line) -> Tensor:
 
 def _median(line: _Line) -> Tensor:
     zeros = line.zeros_of_pieces(line.breakpoints.argsort(1))
-    return torch.cat([line.breakpoints, zeros], 1).median(1, keepdim=True).values
+    return nanmedian(torch.cat([line.breakpoints, zeros], 1))
 
 
 def _bracket(line: _Line) -> Tensor:
@@ -119,7 +120,7 @@ def _bracket(line: _Line) -> Tensor:
         line, held = _keep(line, inside)
         if held.shape[1] <= _FEW_ENOUGH_TO_SORT:
             return _sorted(line).clamp(low, high)
-        pivot = line.breakpoints.where(held, math.nan).nanmedian(1, keepdim=True).values
+        pivot = nanmedian(line.breakpoints.where(held, math.nan))
         pivot = pivot.nan_to_num(0).clamp(low, high)
         derivative = line.derivative(pivot)
         reach = (pivot - derivative / line.curvature).where(derivative != 0, pivot)

@@ -28,6 +28,7 @@ SUFFIXES = {
     ".npy": "NPY",
     **dict.fromkeys((".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fits.fz"), "FITS"),
 }
+HOLD_FLOATS = "TIFF", "NPY", "FITS"
 _SIGNATURES = {
     "PNG": (b"\x89PNG",),
     "JPEG": (b"\xff\xd8",),

@@ -5,13 +5,13 @@ both are several times quicker than the plain forms when one side has a single c
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from l0torch.batch import last_axes
+from l0torch.operators.linear_map import linear_map
 
 
 def wrap(x: Tensor, before: Sequence[int], after: Sequence[int]) -> Tensor:
@@ -35,34 +35,20 @@ def fold(x: Tensor, before: Sequence[int], size: Sequence[int]) -> Tensor:
     return x
 
 
-class _Analysis(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, planes: Tensor, bank: Tensor, dilation: int) -> Tensor:
-        ctx.bank, ctx.dilation = bank, dilation
-        reach = (bank.shape[-1] - 1) * dilation
-        padded = wrap(planes, (reach // 2,) * 2, (reach - reach // 2,) * 2)
-        return F.conv2d(padded, bank[:, 0, :, :, None].permute(0, 3, 1, 2), dilation=dilation)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return synthesise(gradient, ctx.bank.to(gradient.dtype), ctx.dilation), None, None
+def _correlated(planes: Tensor, bank: Tensor, dilation: int) -> Tensor:
+    reach = (bank.shape[-1] - 1) * dilation
+    padded = wrap(planes, (reach // 2,) * 2, (reach - reach // 2,) * 2)
+    return F.conv2d(padded, bank[:, 0, :, :, None].permute(0, 3, 1, 2), dilation=dilation)
 
 
-class _Synthesis(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, bands: Tensor, bank: Tensor, dilation: int) -> Tensor:
-        ctx.bank, ctx.dilation = bank, dilation
-        reach = (bank.shape[-1] - 1) * dilation
-        # Through a flat view, since conv2d misreads the layout if an axis of 1 has an odd stride.
-        last = bands.permute(0, 2, 3, 1)
-        bands = last.flatten().view(last.shape).permute(0, 3, 1, 2)
-        spread = F.conv2d(bands, bank.flip(2, 3), None, 1, reach, dilation, groups=len(bank))
-        summed = (spread.permute(0, 2, 3, 1) @ spread.new_ones(len(bank)))[:, None]
-        return fold(summed, (reach // 2,) * 2, (bands.shape[2], bands.shape[3]))
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return analyse(gradient, ctx.bank.to(gradient.dtype), ctx.dilation), None, None
+def _spread(bands: Tensor, bank: Tensor, dilation: int) -> Tensor:
+    reach = (bank.shape[-1] - 1) * dilation
+    # Through a flat view, since conv2d misreads the layout if an axis of 1 has an odd stride.
+    last = bands.permute(0, 2, 3, 1)
+    bands = last.flatten().view(last.shape).permute(0, 3, 1, 2)
+    spread = F.conv2d(bands, bank.flip(2, 3), None, 1, reach, dilation, groups=len(bank))
+    summed = (spread.permute(0, 2, 3, 1) @ spread.new_ones(len(bank)))[:, None]
+    return fold(summed, (reach // 2,) * 2, (bands.shape[2], bands.shape[3]))
 
 
 def analyse(planes: Tensor, bank: Tensor, dilation: int) -> Tensor:
@@ -71,8 +57,7 @@ def analyse(planes: Tensor, bank: Tensor, dilation: int) -> Tensor:
         reach = (bank.shape[-1] - 1) * dilation
         padded = wrap(planes, (reach // 2,) * 3, (reach - reach // 2,) * 3)
         return F.conv3d(padded, bank, dilation=dilation)
-    bands: Tensor = _Analysis.apply(planes, bank, dilation)
-    return bands
+    return linear_map(_correlated, _spread, planes, bank, dilation)
 
 
 def synthesise(bands: Tensor, bank: Tensor, dilation: int) -> Tensor:
@@ -80,5 +65,4 @@ def synthesise(bands: Tensor, bank: Tensor, dilation: int) -> Tensor:
     if bank.ndim == 5:
         spread = F.conv_transpose3d(bands, bank, dilation=dilation)
         return fold(spread, ((bank.shape[-1] - 1) * dilation // 2,) * 3, bands.shape[2:])
-    planes: Tensor = _Synthesis.apply(bands, bank, dilation)
-    return planes
+    return linear_map(_spread, _correlated, bands, bank, dilation)

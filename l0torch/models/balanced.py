@@ -104,7 +104,7 @@ class BalancedModel:
         )
         if self.frame.redundant:
             bend = bend + self.kappa * (move - squared_norm(a.image - b.image))
-        return ratio(bend, move)
+        return ratio(bend, move).detach()
 
     @torch.no_grad()
     def _objective(self, x: Tensor, image: Tensor, fit: Fit) -> Tensor:

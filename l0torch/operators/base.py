@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from l0torch.batch import can_read, corner
-from l0torch.operators.borders import distance_outside
+from l0torch.batch import corner
+from l0torch.operators.borders import distance_outside, extend
 from l0torch.operators.linalg import conjugate_gradients, power_iteration
+from l0torch.tracing import can_read
 
 _PACE_PER_PIXEL = 0.25
 
@@ -40,6 +41,8 @@ class LinearOperator(nn.Module):
     """Which fitted defaults it takes: a built-in operator's name, or "Other"."""
     complex_data: bool | None = None
     """Whether its data is complex; None takes either."""
+    complex_image: bool = False
+    """Whether the unknown is known to be complex."""
     gives_pictures: bool = False
     """Whether its data is a whole picture, whose flat parts show the noise."""
     mixes_pixels: bool = True
@@ -47,7 +50,7 @@ class LinearOperator(nn.Module):
     keeps_units: bool = True
     """Whether the unknown has the data's units, so that integer data gives an integer result."""
     takes_any_shape: bool = False
-    """Whether a tensor of data has its batch axis first and any others after it."""
+    """Whether ``meet`` gives a batch, with any axes after the first; see ``presented``."""
 
     @property
     def works_on_pictures(self) -> bool:
@@ -93,12 +96,28 @@ class LinearOperator(nn.Module):
         """The operator for the caller's array, and that array in the shape that it works on."""
         return self, y
 
+    def presented(self, image: Tensor) -> Tensor:
+        """With ``takes_any_shape``: a batch of results in the shape that the caller expects."""
+        return image
+
+    def accepted(self, image: Tensor) -> Tensor:
+        """The inverse of ``presented``."""
+        return image[(None,) * (self.axes + 2 - image.ndim)]
+
     def measured(self, y: Tensor) -> Tensor:
         """The batch with 0 wherever nothing was measured, whatever it held there."""
         return y
 
     def noise_samples(self, y: Tensor) -> Tensor | None:
         """For each item, values that mostly hold noise alone, with NaN for those to leave out."""
+        return None
+
+    def noise_in(self, y: Tensor) -> Tensor | None:
+        """Each item's noise, for an operator with a method of its own."""
+        return None
+
+    def floor_for(self, y: Tensor, noise: Tensor) -> Tensor | None:
+        """For data that is no picture: each image's least possible value, which may be −∞."""
         return None
 
     def stated_noise(self) -> Tensor | None:
@@ -115,6 +134,8 @@ class LinearOperator(nn.Module):
 
     def canvas(self, y: Tensor) -> Canvas:
         """Pose the problem so that periodic frames and FFTs do not join opposite edges."""
+        if y.is_complex() and self.signal_axes is None and self.adjoint(y).is_complex():
+            return ComplexCanvas(AsPairs(self), y)
         return Canvas(self, y)
 
     def point_spread(self) -> Tensor | None:
@@ -161,6 +182,57 @@ class Canvas:
     def crop(self, image: Tensor) -> Tensor:
         return image if self.size is None else corner(image, self.size)
 
+    def embed(self, image: Tensor, like: Tensor) -> Tensor:
+        """The inverse of ``crop``, onto the grid of ``like``."""
+        if self.size is None:
+            return image
+        return extend(image, like.shape[-len(self.size) :], blend=True)
+
+
+class AsPairs(LinearOperator):
+    """An operator on complex images as one on channels of real parts, then of imaginary parts.
+
+    The parts are taken against ``phase``, so that a smooth phase leaves little in the second.
+    """
+
+    def __init__(self, inner: LinearOperator, phase: Tensor | float = 1.0) -> None:
+        super().__init__()
+        self.inner, self.phase = inner, phase
+        self.preconditions_exactly = inner.preconditions_exactly
+
+    def joined(self, x: Tensor) -> Tensor:
+        return torch.complex(*x.chunk(2, 1)) * self.phase
+
+    def parted(self, image: Tensor) -> Tensor:
+        image = image / self.phase
+        return torch.cat([image.real, image.imag], 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.inner.forward(self.joined(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.parted(self.inner.adjoint(y))
+
+    def norm(self, x: Tensor) -> Tensor:
+        return self.inner.norm(self.joined(x))
+
+    def precondition(self, residual: Tensor, theta: Tensor) -> Tensor:
+        return self.inner.precondition(residual, theta)
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        return self.parted(self.inner.first_guess(y))
+
+
+@dataclass(frozen=True)
+class ComplexCanvas(Canvas):
+    operator: AsPairs
+
+    def crop(self, image: Tensor) -> Tensor:
+        return self.operator.joined(image)
+
+    def embed(self, image: Tensor, like: Tensor) -> Tensor:
+        return self.operator.parted(image)
+
 
 def full_precision(x: Tensor) -> Tensor:
     """Integers and half precision become float32, which FFTs and sparse products need."""
@@ -188,7 +260,7 @@ def as_finite_tensor(values: object, name: str) -> Tensor:
     return values
 
 
-def hold(module: nn.Module, name: str, values: Tensor) -> None:
+def hold(module: nn.Module, name: str, values: Tensor | None) -> None:
     """Keep a tensor on a module, as a parameter if it is one and otherwise as a buffer."""
     if isinstance(values, nn.Parameter):
         module.register_parameter(name, values)

@@ -11,12 +11,13 @@ import torch.nn.functional as F
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from l0torch.batch import can_read, corner, last_axes, of_image
+from l0torch.batch import corner, last_axes, of_image
 from l0torch.operators.base import Canvas, LinearOperator, as_finite_tensor, hold
 from l0torch.operators.borders import FRAME_MARGIN, extend, fast_size, mirrored
 from l0torch.operators.circulant import Circulant, transfer_function
 from l0torch.operators.measured import Kernel, flaw_of
 from l0torch.size_limits import limits
+from l0torch.tracing import can_read
 
 Boundary = Literal["open", "periodic"]
 

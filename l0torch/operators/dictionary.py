@@ -49,7 +49,7 @@ class ConvDictionary(LinearOperator):
 
     def separable(self, rank: int) -> "SeparableDictionary":
         """An approximation that mixes ``rank`` separable filters, by alternating least squares."""
-        bank = self.filters.detach().flatten(0, -3).double()
+        bank = self.filters.detach().flatten(0, -3).cpu().double()
         generator = torch.Generator().manual_seed(0)
         factors = [torch.randn(n, rank, generator=generator).to(bank) for n in bank.shape]
         ridge = 1e-6 * torch.eye(rank).to(bank)

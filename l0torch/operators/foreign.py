@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 from l0torch.operators.base import LinearOperator
+from l0torch.operators.linear_map import opaque_linear_map
+
+_MOST_CHANNELS = 4
 
 
 def as_operator(candidate: Any) -> LinearOperator:
@@ -26,11 +29,14 @@ def as_operator(candidate: Any) -> LinearOperator:
 class Physics(LinearOperator):
     """A deepinv ``LinearPhysics``. Calling it would add noise, so only its A and Aᵀ are used."""
 
-    takes_any_shape = True
-
-    def __init__(self, physics: Any) -> None:
+    def __init__(self, physics: Any, takes_any_shape: bool = True) -> None:
         super().__init__()
-        self.physics = physics
+        self.physics, self.takes_any_shape = physics, takes_any_shape
+
+    def meet(self, y: Any) -> tuple[LinearOperator, Any]:
+        """A tensor is deepinv's batch, and a NumPy array is an image."""
+        is_batch = isinstance(y, Tensor)
+        return self if is_batch == self.takes_any_shape else Physics(self.physics, is_batch), y
 
     def forward(self, x: Tensor) -> Tensor:
         y: Tensor = self.physics.A(x)
@@ -41,9 +47,13 @@ class Physics(LinearOperator):
         return x
 
     def stated_noise(self) -> Tensor | None:
-        """The level of its noise model, if that is Gaussian."""
+        """The level of its noise model, if that is Gaussian; of a map, the root mean square."""
         model = getattr(self.physics, "noise_model", None)
-        return getattr(model, "sigma", None) if type(model).__name__ == "GaussianNoise" else None
+        sigma = getattr(model, "sigma", None) if type(model).__name__ == "GaussianNoise" else None
+        if not isinstance(sigma, Tensor) or sigma.ndim < 2:
+            return sigma
+        is_for_each = sigma.ndim > 3 or sigma.numel() == len(sigma)
+        return sigma.reshape(len(sigma) if is_for_each else 1, -1).square().mean(1).sqrt()
 
 
 class MatrixFree(LinearOperator):
@@ -67,8 +77,13 @@ class MatrixFree(LinearOperator):
     def meet(self, y: Any) -> tuple[LinearOperator, Any]:
         rows, columns = self.operator.shape
         if y.shape == (rows,) and self.signal_axes is None:  # An image's data, as one vector.
-            y = y.reshape((1, *self.range)[-2:])
+            y = y.reshape(self.range if len(self.range) > 1 else (1, rows))
+        whole = _Whole(self.operator)
+        if whole.fits(tuple(y.shape)):
+            return whole.meet(y)
         shape = tuple(y.shape)
+        if isinstance(y, np.ndarray) and y.ndim > 2 and shape[-3] * shape[-2] == rows:
+            shape = shape[:-1]  # Its channels come last.
         shaped = MatrixFree(self.operator)
         is_image = len(shape) > 1 and shape[-1] != rows and shape[-2] * shape[-1] == rows
         if is_image and (self.signal_axes is None or rows == columns):
@@ -81,24 +96,71 @@ class MatrixFree(LinearOperator):
         return shaped, y
 
     def forward(self, x: Tensor) -> Tensor:
-        y: Tensor = _InNumPy.apply(x, self, False)
-        return y
+        return opaque_linear_map(self._matvec, self._rmatvec, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        x: Tensor = _InNumPy.apply(y, self, True)
-        return x
+        return opaque_linear_map(self._rmatvec, self._matvec, y)
+
+    def _matvec(self, x: Tensor) -> Tensor:
+        return _in_numpy(self.operator.matvec, x, self.domain, self.range)
+
+    def _rmatvec(self, y: Tensor) -> Tensor:
+        return _in_numpy(self.operator.rmatvec, y, self.range, self.domain)
 
 
-class _InNumPy(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, wrapper: MatrixFree, transposed: bool) -> Tensor:
-        ctx.transpose = wrapper, not transposed
-        source, target = (wrapper.domain, wrapper.range)[:: -1 if transposed else 1]
-        apply = wrapper.operator.rmatvec if transposed else wrapper.operator.matvec
-        vectors = x.detach().flatten(-len(source)).cpu().numpy().copy()
-        out = np.stack([np.ravel(apply(v)) for v in vectors.reshape(-1, vectors.shape[-1])])
-        return torch.from_numpy(out).to(x).reshape(*vectors.shape[:-1], *target)
+class _Whole(MatrixFree):
+    """A PyLops operator with three axes on either side: colour, a volume, or several outputs."""
 
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _InNumPy.apply(gradient, *ctx.transpose), None, None
+    takes_any_shape = True
+
+    def __init__(self, operator: Any) -> None:
+        super().__init__(operator)
+        self.domain = tuple(getattr(operator, "dims", ()))
+        self.range = tuple(getattr(operator, "dimsd", ()))
+        self.signal_axes, self.is_single = None, True
+        is_deep = len(self.domain) == 3
+        self.is_last = is_deep and self.domain[2] <= _MOST_CHANNELS < self.domain[0]
+        self.axes = 3 if is_deep and min(self.domain[::2]) > _MOST_CHANNELS else 2
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        has_three = len(self.domain) in (2, 3) and max(len(self.domain), len(self.range)) > 2
+        return has_three and len(self.range) > 1 and self.range in (shape, shape[1:])
+
+    def meet(self, y: Any) -> tuple[LinearOperator, Any]:
+        self.is_single = y.ndim == len(self.range)
+        y = y[None] if self.is_single else y
+        return self, y.swapaxes(1, 3).swapaxes(2, 3) if self._is_like_image else y
+
+    @property
+    def _is_like_image(self) -> bool:
+        return self.is_last and len(self.range) == 3
+
+    def presented(self, image: Tensor) -> Tensor:
+        own = self._own(image)
+        return own[0] if self.is_single else own
+
+    def accepted(self, image: Tensor) -> Tensor:
+        own = image.reshape(-1, *self.domain)
+        return (
+            own.movedim(-1, 1)
+            if self.is_last
+            else own[:, None]
+            if own.ndim == self.axes + 1
+            else own
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = super().forward(self._own(x))
+        return y.movedim(-1, 1) if self._is_like_image else y
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.accepted(super().adjoint(y.movedim(1, -1) if self._is_like_image else y))
+
+    def _own(self, image: Tensor) -> Tensor:
+        return (image.movedim(1, -1) if self.is_last else image).reshape(-1, *self.domain)
+
+
+def _in_numpy(apply: Any, x: Tensor, source: tuple[int, ...], target: tuple[int, ...]) -> Tensor:
+    vectors = x.detach().flatten(-len(source)).cpu().numpy().copy()
+    out = np.stack([np.ravel(apply(v)) for v in vectors.reshape(-1, vectors.shape[-1])])
+    return torch.from_numpy(out).to(x).reshape(*vectors.shape[:-1], *target)

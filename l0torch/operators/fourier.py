@@ -1,15 +1,19 @@
-"""MRI: part of the image's Fourier transform was measured."""
+"""Part of a real image's Fourier transform was measured."""
 
 import math
+import warnings
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from l0torch.batch import can_read
+from l0torch.batch import nanmedian, squared_norm, total
 from l0torch.operators.base import Canvas, LinearOperator, full_precision, hold
 from l0torch.operators.circulant import largest_gain
 from l0torch.operators.mask import checked_mask, fitted_mask
+from l0torch.tracing import can_read
+
+_MOST_PHASE = 0.004
 
 
 class MaskedFourier(LinearOperator):
@@ -61,16 +65,29 @@ class MaskedFourier(LinearOperator):
     def noise_samples(self, y: Tensor) -> Tensor:
         """The real and imaginary parts furthest out, where the signal is weakest."""
         y = self.unshifted(y)
-        rows, columns = (torch.fft.fftfreq(n, device=y.device) for n in y.shape[-2:])
-        radius = torch.where(y != 0, rows[:, None].square() + columns.square(), 0).flatten(1)
-        outer = radius > 0.6 * radius.amax(1, keepdim=True)
+        outer = outermost(y).flatten(1)
         parts = torch.view_as_real(y.flatten(1).resolve_conj())
         return torch.where(outer[..., None], parts, math.nan)
 
     def canvas(self, y: Tensor) -> Canvas:
         if not y.is_complex():
             raise TypeError(f"MaskedFourier needs complex k-space data, not {y.dtype}.")
-        return Canvas(self, y * (fitted_mask(self.mask, y) != 0))
+        y = y * (fitted_mask(self.mask, y) != 0)
+        if y.ndim == 4 and can_read(y) and not self._could_be_real(y.detach()):
+            warnings.warn(
+                "This k-space cannot come from a real image, since opposite samples disagree; "
+                "for a scanner's data, which has phase, use MRI(mask).",
+                stacklevel=2,
+            )
+        return Canvas(self, y)
+
+    def _could_be_real(self, y: Tensor) -> bool:
+        """A real image's opposite samples are conjugates, but for the noise."""
+        noise = nanmedian(self.noise_samples(y).abs().flatten(1))[:, 0].nan_to_num(0) / 0.6745
+        y = self.unshifted(y)
+        y = y * (_opposite(y) != 0)
+        allowed = _MOST_PHASE * squared_norm(y) + 8 * noise.square() * (total(y != 0) + 10)
+        return bool((squared_norm(y - _opposite(y).conj()) <= allowed).all())
 
     def unshifted(self, spectrum: Tensor) -> Tensor:
         """Data or mask with the zero frequency first."""
@@ -82,7 +99,18 @@ class MaskedFourier(LinearOperator):
     def _gains(self, x: Tensor) -> Tensor:
         """The transfer function of AᵀA. For a real image a sample also gives its opposite."""
         weights = self.unshifted(fitted_mask(self.mask, x)).square()
-        return (weights + weights.flip(-2, -1).roll((1, 1), (-2, -1))) / 2
+        return (weights + _opposite(weights)) / 2
+
+
+def outermost(y: Tensor) -> Tensor:
+    """Marks the measured samples furthest out, for a batch with the zero frequency first."""
+    rows, columns = (torch.fft.fftfreq(n, device=y.device) for n in y.shape[-2:])
+    radius = torch.where(y != 0, rows[:, None].square() + columns.square(), 0)
+    return radius > 0.6 * radius.amax((1, 2, 3), keepdim=True)
+
+
+def _opposite(spectrum: Tensor) -> Tensor:
+    return spectrum.flip(-2, -1).roll((1, 1), (-2, -1))
 
 
 def _covers_origin(mask: Tensor) -> bool:

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from l0torch.batch import can_read, dot, known_all, per_image, ratio, real_dtype, squared_norm
+from l0torch.batch import dot, eigenvalues, known_all, per_image, ratio, real_dtype, squared_norm
+from l0torch.tracing import can_read
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -50,7 +51,7 @@ def power_iteration(apply: LinearMap, like: Tensor, steps: int = 40) -> Tensor:
             couplings.append(coupling)
             before, vector = vector, rest * per_image(ratio(coupling**0, coupling), like)
         below = torch.diag_embed(torch.stack(couplings, 1)[:, :-1], -1)
-        return torch.linalg.eigvalsh(torch.diag_embed(torch.stack(diagonal, 1)) + below)[:, -1]
+        return eigenvalues(torch.diag_embed(torch.stack(diagonal, 1)) + below)[:, -1].detach()
 
 
 def scrambled(like: Tensor) -> Tensor:

@@ -8,10 +8,11 @@ import torch.nn.functional as F
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from l0torch.batch import can_read, of_image, ratio, real_dtype
+from l0torch.batch import nanmedian, of_image, ratio, real_dtype
 from l0torch.operators.base import Canvas, LinearOperator, as_finite_tensor, hold
 from l0torch.operators.borders import with_margin
 from l0torch.operators.circulant import largest_gain
+from l0torch.tracing import can_read
 
 
 class Mask(LinearOperator):
@@ -104,7 +105,7 @@ def between_holes(y: Tensor, known: Tensor) -> Tensor:
     blocks = F.unfold(torch.where(known, y, math.nan).flatten(0, 1)[:, None], 2)
     a, b, c, d = (corner.reshape(len(y), -1) for corner in blocks.unbind(1))
     slope = (a - d).square() + (b - c).square()
-    flat = slope <= slope.nanmedian(1, keepdim=True).values
+    flat = slope <= nanmedian(slope)
     return torch.where(flat, (a - b - c + d) / 2, math.nan)
 
 

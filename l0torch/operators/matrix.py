@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from l0torch.batch import eigenpairs, on_capable_device
 from l0torch.operators.base import Canvas, LinearOperator, as_finite_tensor, full_precision, hold
 
 _MOST_ROWS_TO_DIAGONALISE = 2000
@@ -68,7 +69,7 @@ class _Diagonalised(Matrix):
         if self.matrix.requires_grad:  # Eigenvectors have no gradient where eigenvalues meet.
             return super().precondition(residual, theta)
         if self._eigen is None:
-            self._eigen = torch.linalg.eigh(self.matrix @ self.matrix.T)
+            self._eigen = eigenpairs(self.matrix @ self.matrix.T)
         values, vectors = self._eigen
         return (residual @ vectors / (values.relu() + theta)) @ vectors.T
 
@@ -81,6 +82,6 @@ def _apply(matrix: Tensor, vectors: Tensor) -> Tensor:
         )
     if not matrix.is_sparse:
         return vectors @ matrix.to(vectors).T
-    rows = full_precision(vectors).reshape(-1, matrix.shape[1])
+    rows = on_capable_device(full_precision(vectors)).reshape(-1, matrix.shape[1])
     product: Tensor = torch.sparse.mm(matrix.to(rows), rows.T).T
-    return product.reshape(*vectors.shape[:-1], -1).to(vectors.dtype)
+    return product.reshape(*vectors.shape[:-1], -1).to(vectors)

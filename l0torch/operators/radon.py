@@ -1,14 +1,15 @@
 """Parallel-beam computed tomography."""
 
+import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from l0torch.batch import peak
 from l0torch.operators.base import (
     Canvas,
     LinearOperator,
@@ -17,12 +18,21 @@ from l0torch.operators.base import (
     restore_precision,
 )
 from l0torch.operators.borders import fast_size
-from l0torch.operators.sparse import compressed_rows, sparse_product
+from l0torch.operators.linear_map import linear_map
+from l0torch.operators.rays import back_project, project
 from l0torch.size_limits import limits
 
-_CACHED_PIXEL_VIEWS = 50_000_000
-"""Up to this many pixels × views the matrix is kept: about 30 bytes each, with its transpose."""
-_PIXEL_VIEWS_PER_BLOCK = 2_000_000
+Angles = int | Sequence[float] | Tensor | Any
+
+_NEAR = 0.1
+_DIP_PER_NOISE, _DIP_PER_PEAK = 6.0, 0.05
+
+
+def angles_of(angles: Angles) -> Tensor:
+    """Degrees, from a list of them or a count of views over 180°."""
+    if isinstance(angles, Integral):
+        angles = [180 * view / int(angles) for view in range(int(angles))]
+    return as_finite_tensor(angles, "list of angles").flatten().float()
 
 
 def detectors_for(size: int) -> int:
@@ -34,12 +44,16 @@ class Radon(LinearOperator):
     """Line integrals through a ``size``² image, as ``(..., detectors, angles)``.
 
     Rays are interpolated linearly between pixels (Joseph's method). Detectors are one pixel
-    apart and centred on the image's centre; at 0° they sum the columns, as in scikit-image.
+    apart; at 0° they sum the columns, as in scikit-image.
 
     Args:
         size: The image's side in pixels.
         angles: A count of views spread over 180°, or their angles in degrees.
         detectors: Their number; by default enough to see the image's corners.
+        centre: The detector on which the axis of rotation falls, counted from 0 and in fractions;
+            by default the middle, ``(detectors − 1) / 2``. ``estimate_centre`` finds it.
+        pivot: The row and column of that axis in the image; by default the middle. It is
+            ``size // 2`` if ``centre`` is half an even number of detectors, as in scikit-image.
     """
 
     angles: Tensor
@@ -47,48 +61,50 @@ class Radon(LinearOperator):
     recipe_name, complex_data = "Radon", False
 
     def __init__(
-        self, size: int, angles: int | Sequence[float] | Tensor, detectors: int | None = None
+        self,
+        size: int,
+        angles: Angles,
+        detectors: int | None = None,
+        centre: float | None = None,
+        *,
+        pivot: float | None = None,
     ) -> None:
         super().__init__()
         if size < 1 or (detectors is not None and detectors < 1):
             raise ValueError(f"size and detectors must be at least 1, not {size} and {detectors}.")
         limits.check_pixels(size * size)
-        if isinstance(angles, Integral):
-            angles = [180 * view / int(angles) for view in range(int(angles))]
         self.size = size
-        self.detectors = detectors or detectors_for(size)
-        self.register_buffer("angles", as_finite_tensor(angles, "list of angles").flatten().float())
-        self._cache: tuple[Any, list[tuple[Tensor, Tensor]]] | None = None
+        self.detectors = detectors = detectors or detectors_for(size)
+        self.centre = (detectors - 1) / 2 if centre is None else float(centre)
+        is_like_skimage = detectors % 2 == 0 and abs(self.centre - detectors // 2) < _NEAR
+        middle = size // 2 if is_like_skimage else (size - 1) / 2
+        self.pivot = middle if pivot is None else float(pivot)
+        if not (-0.5 <= self.centre <= detectors - 0.5 and math.isfinite(self.pivot)):
+            raise ValueError(
+                f"centre must lie on the detector, from 0 to {detectors - 1}, and pivot be finite; "
+                f"they are {centre} and {pivot}."
+            )
+        self.register_buffer("angles", angles_of(angles))
+        self._gains: Tensor | None = None
 
     def extra_repr(self) -> str:
-        return f"size={self.size}, views={len(self.angles)}, detectors={self.detectors}"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_cache": None}
+        sizes = f"size={self.size}, views={len(self.angles)}, detectors={self.detectors}"
+        return f"{sizes}, centre={self.centre:g}"
 
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[-2:] != (self.size, self.size):
             raise ValueError(
                 f"This Radon takes {self.size}×{self.size} images, not {tuple(x.shape)}."
             )
-        shape = *x.shape[:-2], len(self.angles), self.detectors
-        if x.is_meta:
-            return x.new_empty(shape).mT
-        pixels = full_precision(x).reshape(-1, self.size**2)
-        views = [sparse_product(pixels, *pair) for pair in self._blocks(pixels)]
-        return restore_precision(torch.cat(views, 1).reshape(shape).mT, x)
+        images = full_precision(x).reshape(-1, self.size, self.size)
+        views = linear_map(project, back_project, images, *self._geometry(images))
+        return restore_precision(views.reshape(*x.shape[:-2], *views.shape[1:]).mT, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         self._check_sinogram(y)
-        shape = *y.shape[:-2], self.size, self.size
-        if y.is_meta:
-            return y.new_empty(shape)
-        rays = full_precision(y).mT.reshape(-1, len(self.angles) * self.detectors)
-        image = rays.new_zeros(len(rays), self.size**2)
-        for matrix, transpose in self._blocks(rays):
-            block, rays = rays[:, : len(matrix)], rays[:, len(matrix) :]
-            image = image + sparse_product(block, transpose, matrix)
-        return restore_precision(image.reshape(shape), y)
+        views = full_precision(y).mT.reshape(-1, len(self.angles), self.detectors)
+        images = linear_map(back_project, project, views, *self._geometry(views))
+        return restore_precision(images.reshape(*y.shape[:-2], self.size, self.size), y)
 
     def filtered_back_projection(self, y: Tensor) -> Tensor:
         """The classical inverse, with the ramp filter; views should cover 180° evenly."""
@@ -98,10 +114,7 @@ class Radon(LinearOperator):
         return self.filtered_back_projection(y)
 
     def precondition(self, residual: Tensor, theta: Tensor) -> Tensor:
-        # AAᵀ acts on a view about as views / (π·ramp) where views overlap in Fourier space,
-        # and as the length of a ray where they do not. The factor keeps AᵀDA below I.
-        overlapping = self._view_density() / self._ramp(residual)
-        gains = 1.3 * (overlapping + 1.5 * self.size)
+        gains = self._gains_for(residual) if self._gains is None else self._gains
         return self._filter_views(residual, 1 / (gains + theta))
 
     def noise_samples(self, y: Tensor) -> Tensor:
@@ -110,7 +123,31 @@ class Radon(LinearOperator):
 
     def canvas(self, y: Tensor) -> Canvas:
         self._check_sinogram(y)
-        return Canvas(self, y)
+        if torch.compiler.is_compiling():
+            return Canvas(self, y)
+        posed = copy.copy(self)  # It lives for one solve, so its gains are never stale.
+        posed._gains = self._gains_for(y)
+        return Canvas(posed, y)
+
+    def floor_for(self, y: Tensor, noise: Tensor) -> Tensor:
+        """Attenuation is never negative, but what has negative line integrals is none."""
+        y = full_precision(y)
+        is_signed = peak(y.clamp(max=0)) > _DIP_PER_NOISE * noise + _DIP_PER_PEAK * peak(y)
+        return torch.zeros_like(noise).masked_fill(is_signed, -math.inf)
+
+    def facts(self) -> dict[str, Any]:
+        return {"centre": self.centre}
+
+    def _geometry(self, like: Tensor) -> tuple[Tensor, int, int]:
+        turns = self.angles.detach().to(like).deg2rad()
+        cos, sin = turns.cos(), turns.sin()
+        origin = self.centre - self.pivot * (cos - sin)
+        return torch.stack([cos, sin, origin], 1), self.size, self.detectors
+
+    def _gains_for(self, y: Tensor) -> Tensor:
+        # AAᵀ acts on a view about as views / (π·ramp) where views overlap in Fourier space,
+        # and as the length of a ray where they do not. The factor keeps AᵀDA below I.
+        return 1.3 * (self._view_density().to(y.device) / self._ramp(y) + 1.5 * self.size)
 
     def _view_density(self) -> Tensor:
         """Views per radian where they are densest."""
@@ -141,34 +178,3 @@ class Radon(LinearOperator):
                 f"This Radon expects {self.detectors} detectors × {len(self.angles)} angles, but "
                 f"the sinogram's shape is {tuple(y.shape)}; transpose it, or set detectors=."
             )
-
-    def _blocks(self, like: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """The matrix and its transpose, a few views at a time."""
-        degrees = self.angles.detach().to(like.device)
-        groups = degrees.split(max(1, _PIXEL_VIEWS_PER_BLOCK // self.size**2))
-        blocks = (self._block(group, like.dtype) for group in groups)
-        if self.size**2 * len(degrees) > _CACHED_PIXEL_VIEWS:
-            return blocks
-        # The version tells of a change in place without reading values back from a device.
-        version = 0 if self.angles.is_inference() else self.angles._version
-        key = self.angles.data_ptr(), version, like.device, like.dtype
-        cache = self._cache
-        if cache is None or cache[0] != key:
-            with torch.inference_mode(False):
-                cache = self._cache = key, list(blocks)
-        return iter(cache[1])
-
-    def _block(self, degrees: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        turns = degrees.to(dtype).deg2rad()[:, None]
-        axis = torch.arange(self.size).to(turns) - (self.size - 1) / 2
-        x, y = axis.repeat(self.size), -axis.repeat_interleave(self.size)
-        position = (x * turns.cos() + y * turns.sin() + (self.detectors - 1) / 2).T[..., None]
-        width = torch.maximum(turns.cos().abs(), turns.sin().abs())
-        detector = position.floor() + torch.arange(2).to(turns)
-        weight = F.relu(1 - (detector - position).abs() / width) / width
-        hit = (weight > 1e-6) & (detector >= 0) & (detector < self.detectors)
-        pixels, views, _ = hit.nonzero(as_tuple=True)
-        rays, weight = views * self.detectors + detector[hit].long(), weight[hit]
-        shape = len(degrees) * self.detectors, self.size**2
-        matrix = compressed_rows(rays, pixels, weight, shape)
-        return matrix, compressed_rows(pixels, rays, weight, shape[::-1])

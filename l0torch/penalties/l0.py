@@ -8,14 +8,13 @@ from torch.autograd.function import once_differentiable
 
 from l0torch.batch import constant, squared_norm
 from l0torch.penalties.base import Penalty, Weight, safe_sqrt
+from l0torch.tracing import needs_plain_operations
 
 SHARPNESS = 4.0
 _FAR = 6.0  # This many thresholds out, the sigmoid is flat.
 
 
 class _HardThreshold(torch.autograd.Function):
-    generate_vmap_rule = True
-
     @staticmethod
     def forward(x: Tensor, threshold: Tensor) -> Tensor:
         return x * (x.abs() - threshold).sign_().clamp_min_(0)
@@ -47,8 +46,17 @@ def hard_threshold(x: Tensor, threshold: Weight) -> Tensor:
     """
     x = x if x.is_floating_point() else x.float()
     threshold = constant(threshold, x)
+    if needs_plain_operations():
+        size = (x * _reciprocal(threshold)).abs().clamp(max=_FAR)
+        return x * straight_through(x.abs() > threshold, SHARPNESS * (size - 1))
     kept: Tensor = _HardThreshold.apply(x, threshold)
     return kept
+
+
+def straight_through(mask: Tensor, margin: Tensor) -> Tensor:
+    """The values of ``mask``, with the gradient of sigmoid(margin)."""
+    gate = margin.sigmoid()
+    return mask + (gate - gate.detach())
 
 
 class _HardRemainder(torch.autograd.Function):
@@ -81,6 +89,9 @@ class _HardRemainder(torch.autograd.Function):
 
 def hard_remainder(x: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
     """x − hard_threshold(x), and each image's ½Σ min(x², threshold²), for a threshold per band."""
+    if needs_plain_operations():
+        clipped = x.detach().clamp(-threshold.detach(), threshold.detach())
+        return x - hard_threshold(x, threshold), squared_norm(clipped) / 2
     return _HardRemainder.apply(x, threshold)
 
 

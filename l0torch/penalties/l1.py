@@ -3,8 +3,8 @@
 import torch.nn.functional as F
 from torch import Tensor
 
-from l0torch.batch import can_read
 from l0torch.penalties.base import Penalty, Weight
+from l0torch.tracing import can_read
 
 
 class L1(Penalty):

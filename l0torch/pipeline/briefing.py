@@ -6,12 +6,12 @@ from typing import Any
 
 from torch import Tensor
 
-from l0torch.batch import can_read
 from l0torch.estimate.findings import Findings, Request
 from l0torch.estimate.inspection import blur_of
 from l0torch.estimate.survey import Estimates
 from l0torch.sensor.description import Sensor
 from l0torch.sensor.noise import Noise
+from l0torch.tracing import can_read
 
 _MERE_OVERSHOOT = 1.2
 """Sharp edges in any photograph go this far above white."""
@@ -51,6 +51,8 @@ def stated_sensor(first: Estimates, request: Request, hidden: Tensor | None) -> 
         )
     if not has_curve and not has_model and given.bounds in ("auto", None):
         return None
+    if first.operator.complex_image:
+        raise ValueError("A complex image has no bounds; leave them out.")
     if has_model and len(set(models)) > 1:
         raise ValueError("While tracing, one Noise must serve the whole batch.")
     return given.sensor(models[0] if has_model else Noise())
@@ -78,6 +80,8 @@ def accounted(
         for index, each in enumerate(findings)
         for note in each.all_notes()
     )
+    if estimates.floor is not None and (estimates.floor == 0).any():
+        notes += ("The result was kept from going negative.",)
     is_counted = estimates.operator.axes == 3 or any(each.dark is not None for each in sensors)
     if excess > (1 if is_counted else _MERE_OVERSHOOT):
         notes += (

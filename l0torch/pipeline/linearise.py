@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from l0torch.batch import can_read, corner
+from l0torch.batch import corner
 from l0torch.frames.colour import Decorrelated
 from l0torch.frames.undecimated import Framelet
 from l0torch.models.counting import Counts, measured_on
@@ -19,6 +19,7 @@ from l0torch.models.shrinkage import shrink
 from l0torch.operators.base import Canvas, LinearOperator
 from l0torch.sensor.curve import to_light, to_values
 from l0torch.sensor.description import Sensor
+from l0torch.tracing import can_read
 
 _STEPS, _STEPS_FOR_LIGHTS = 24, 110
 _LIGHT = 2.5
@@ -47,7 +48,7 @@ def linearised(
     if not operator.mixes_pixels or (sensor.is_linear and missing is None):
         return even(data), None
     with torch.no_grad():
-        canvas, white = operator.canvas(data / sensor.white), sensor.white
+        canvas, white = operator.canvas(data.detach() / sensor.white), sensor.white
         blur, size = canvas.operator.forward, data.shape[2:]
         light = _pilot(canvas, sensor, missing, noise / white, colour, fused)
         image, predicted = (
@@ -56,7 +57,7 @@ def linearised(
         visible = image if sensor.clip is None else image.clamp(max=sensor.clip)
         ideal = corner(blur(even(visible)), size)
         # A clipped pixel says only that the light was at least so bright.
-        explained = sensor.clipped(data) * (predicted > data)
+        explained = sensor.clipped(data.detach()) * (predicted > data)
         counts = 1 - (explained if missing is None else explained.maximum(missing.to(data)))
     return ideal + counts * (even(data) - even(predicted)), canvas.crop(image - visible)
 

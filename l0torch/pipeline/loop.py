@@ -7,8 +7,9 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from l0torch.batch import can_read, select, squared_norm
+from l0torch.batch import select, squared_norm
 from l0torch.pipeline.result import History
+from l0torch.tracing import can_read
 
 _ITERATIONS_BETWEEN_DEVICE_READS = 16
 

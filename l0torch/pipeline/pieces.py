@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from l0torch.batch import can_read
 from l0torch.door import working
 from l0torch.estimate.findings import Findings
 from l0torch.estimate.survey import Estimates
@@ -18,6 +17,7 @@ from l0torch.pipeline.linearise import linearised
 from l0torch.pipeline.tiling import Span, cut_out
 from l0torch.sensor.description import Sensor
 from l0torch.sensor.light import with_flux_of
+from l0torch.tracing import can_read
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar, cast
 
 import torch
@@ -16,8 +16,7 @@ from l0torch.estimate.weights import Conditions
 from l0torch.frames.base import Frame
 from l0torch.frames.colour import Decorrelated
 from l0torch.models.fidelity import Fidelity, fidelity_for
-from l0torch.operators.base import Canvas
-from l0torch.operators.borders import extend
+from l0torch.operators.base import Canvas, ComplexCanvas
 
 F = TypeVar("F", bound=Frame)
 
@@ -41,6 +40,8 @@ class Problem:
     bounds: tuple[float | None, float | None] = None, None
     """In the data's units."""
     place: tuple[int, int] | None = None
+    lowest: Tensor | None = None
+    """Each image's least value, where that comes from the operator."""
 
     @classmethod
     def pose(
@@ -71,6 +72,7 @@ class Problem:
             colour,
             estimates.model,
         )
+        conditions = replace(conditions, is_complex=isinstance(canvas, ComplexCanvas))
         return cls(
             canvas,
             scale,
@@ -83,6 +85,7 @@ class Problem:
             fused,
             bounds,
             estimates.place,
+            None if estimates.floor is None else estimates.floor / scale,
         )
 
     @property
@@ -102,7 +105,7 @@ class Problem:
 
     def picture(self, image: Tensor) -> Tensor:
         """An iterate as a picture in the data's units."""
-        return self.canvas.crop(image) * per_image(self.scale, image)
+        return self.canvas.crop(self._floored(image)) * per_image(self.scale, image)
 
     def fidelity(self, theta: Tensor | None) -> Fidelity:
         """The data term for a θ relative to ‖A‖², or with D = I."""
@@ -113,15 +116,13 @@ class Problem:
 
     def on_canvas(self, init: Tensor) -> Tensor:
         """A caller's starting image, normalised and extended."""
-        expected = self.canvas.crop(self.guess).shape
+        result = self.canvas.crop(self.guess)
+        expected = result.shape
         if init.shape[1:] != expected[1:] or len(init) not in (1, expected[0]):
             raise ValueError(
                 f"init must be shaped like the result, {tuple(expected)}, not {tuple(init.shape)}."
             )
-        start = init.to(self.guess) / per_image(self.scale, self.guess)
-        if self.canvas.size is None:
-            return start
-        return extend(start, self.guess.shape[-len(self.canvas.size) :], blend=True)
+        return self.canvas.embed(init.to(result) / per_image(self.scale, result), self.guess)
 
     def own(self, values: PerImage, name: str) -> Tensor:
         """This problem's share of a setting that has one value for each image of the batch."""
@@ -132,9 +133,12 @@ class Problem:
 
     def bounded(self, image: Tensor) -> Tensor:
         if self.bounds[0] is None and self.bounds[1] is None:
-            return image
+            return self._floored(image)
         unit = per_image(1 / self.scale, image)
         return image.clamp(*(None if bound is None else bound * unit for bound in self.bounds))
+
+    def _floored(self, image: Tensor) -> Tensor:
+        return image if self.lowest is None else image.clamp(min=per_image(self.lowest, image))
 
     def own_frame(self, frame: F) -> F:
         """For this problem's number of axes."""

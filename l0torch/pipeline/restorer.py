@@ -11,7 +11,6 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from l0torch.batch import can_read
 from l0torch.door import Array, Layout, admit, admit_init, working
 from l0torch.estimate.findings import Findings, Request
 from l0torch.estimate.inspection import inspect_batch
@@ -31,6 +30,7 @@ from l0torch.sensor.curve import Gamma
 from l0torch.sensor.description import BlurKind, Bounds, Given, NanPolicy
 from l0torch.sensor.light import sky_of
 from l0torch.sensor.noise import Noise
+from l0torch.tracing import can_read, needs_plain_operations
 
 Backend = Literal["auto", "torch", "fused"]
 
@@ -140,11 +140,14 @@ class Restorer(nn.Module):
         request = Request(given, models, noise is not None, operator is None, self.colour)
         with torch.autocast("cpu" if batch.is_meta else batch.device.type, enabled=False):
             first = self.estimate(batch, operator, levels, contrast)
-            findings = inspect_batch(batch, layout.hidden, first, request)
+            findings = inspect_batch(batch.detach(), layout.hidden, first, request)
             sensor = None if findings else stated_sensor(first, request, layout.hidden)
             estimates = informed(first, findings, request, batch, contrast is not None)
             if sensor is not None:
                 estimates = replace(estimates, model=sensor.noise)
+            if given.bounds == "auto":
+                floor = estimates.operator.floor_for(batch.detach(), estimates.noise.detach())
+                estimates = replace(estimates, floor=floor)
             whole = Piece(batch, estimates, start, sensor)
             if go_together(findings, request):
                 outcome = self._solve_tiles(whole, layout)
@@ -254,7 +257,7 @@ class Restorer(nn.Module):
         )
 
     def _may_fuse(self, batch: Tensor) -> bool:
-        on_cpu = batch.device.type == "cpu" and can_read(batch)
+        on_cpu = batch.device.type == "cpu" and not needs_plain_operations()
         if self.backend == "fused" and not on_cpu:
             raise ValueError("backend='fused' runs only on the CPU, untraced; use 'auto'.")
         return self.backend != "torch" and on_cpu

@@ -46,7 +46,7 @@ def noise_left_by_lasso(problem: Problem) -> Tensor:
     )
     freedom = (data.shape[1] - total(support)).clamp(min=1)
     noise = (squared_norm(operator.forward(x) - data) / freedom).sqrt()
-    return noise.to(problem.noise).clamp(min=_LEAST_NOISE)
+    return noise.to(problem.noise).clamp(min=_LEAST_NOISE).detach()
 
 
 def _lasso(problem: Problem, least: Tensor, follow_down: bool) -> Start:

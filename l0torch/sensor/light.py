@@ -15,12 +15,12 @@ _FLUX_WIDTH = 8.0
 @torch.no_grad()
 def sky_of(data: Tensor) -> Tensor:
     """The smooth level between the stars: a low quantile of each block, with the noise averaged."""
-    smooth = F.avg_pool2d(data, 3, 1, 1, count_include_pad=False)
+    smooth = F.avg_pool2d(data.detach(), 3, 1, 1, count_include_pad=False)
     counts = [max(1, n // SKY_BLOCK) for n in data.shape[-2:]]
     tall, wide = (n // count for n, count in zip(data.shape[-2:], counts, strict=True))
     spread = F.interpolate(smooth, (counts[0] * tall, counts[1] * wide), mode="nearest-exact")
     blocks = spread.unfold(2, tall, tall).unfold(3, wide, wide).flatten(-2)
-    lows = blocks.kthvalue(1 + int(_SKY_QUANTILE * tall * wide)).values
+    lows = blocks.sort().values[..., int(_SKY_QUANTILE * tall * wide)]
     # A bright star lifts its own block, but not most of the neighbours.
     near = F.pad(lows, [1] * 4, "replicate").unfold(2, 3, 1).unfold(3, 3, 1).flatten(-2)
     lows = lows.minimum(near.sort().values[..., 4])

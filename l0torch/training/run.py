@@ -3,26 +3,19 @@
 from pathlib import Path
 from typing import Any
 
-from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from lightning import Trainer
 from lightning.pytorch.loggers import CSVLogger
+from lightning.fabric.plugins.environments import SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
 from l0torch.training.checkpoints import SafeCheckpoints, read_checkpoint
 from l0torch.training.data import PatchDataModule
+from l0torch.training.interruptions import Checkpoints
 from l0torch.training.module import RestorationModule
 from l0torch.training.patches import TASKS
 from l0torch.unrolled.network import UnrolledEPIHT
 
 CHECKPOINT_NAME = "checkpoint.safetensors"
-
-
-class _AfterEachEpoch(Checkpoint):
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        trainer.save_checkpoint(self.path, weights_only=False)
 
 
 def train(
@@ -41,11 +34,19 @@ def train(
     if resume:
         network = UnrolledEPIHT.rebuild(read_checkpoint(checkpoint)["l0torch"], None, {})
     network.trained_for = None
-    is_spread = options.get("devices", 1) * options.get("num_nodes", 1) > 1
+    devices = options.get("devices", 1)
+    is_spread = (len(devices) if isinstance(devices, list) else devices) * options.get(
+        "num_nodes", 1
+    ) > 1
+    checkpoints, plugins = Checkpoints(checkpoint), list[Any]([SafeCheckpoints(network.describe())])
+    if SLURMEnvironment.detect():
+        # Lightning would keep a checkpoint of its own, which any later run resumes from.
+        plugins.append(SLURMEnvironment(auto_requeue=False))
     trainer = Trainer(
         logger=CSVLogger(folder, name="logs"),
-        callbacks=[_AfterEachEpoch(checkpoint)],
-        plugins=[SafeCheckpoints(network.describe())],
+        default_root_dir=folder,
+        callbacks=[checkpoints],
+        plugins=plugins,
         # A grey batch leaves the weights for colour without a gradient.
         strategy=DDPStrategy(find_unused_parameters=True) if is_spread else "auto",
         num_sanity_val_steps=0,
@@ -54,6 +55,9 @@ def train(
         **options,
     )
     module = RestorationModule(network, learning_rate)
-    trainer.fit(module, datamodule=data, ckpt_path=checkpoint if resume else None)
+    try:
+        trainer.fit(module, datamodule=data, ckpt_path=checkpoint if resume else None)
+    finally:
+        checkpoints.release()
     network.trained_for = tuple(TASKS[task] for task in data.training_set.tasks)
     return network if trainer.is_global_zero else None

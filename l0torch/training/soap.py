@@ -9,6 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from l0torch.batch import eigenpairs
+from l0torch.operators.base import full_precision
+
 _MOMENTUM, _MEMORY = 0.95, 0.99
 _STEPS_BETWEEN_ROTATIONS = 20
 
@@ -28,11 +31,14 @@ class Soap(torch.optim.Optimizer):
                 if parameter.grad is not None:
                     direction = _direction(torch.atleast_2d(parameter.grad), self.state[parameter])
                     parameter.mul_(1 - group["lr"] * group["weight_decay"])
-                    parameter.sub_(direction.view(parameter.shape), alpha=group["lr"])
+                    parameter.sub_(direction.view(parameter.shape).to(parameter), alpha=group["lr"])
         return loss
 
 
 def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:
+    gradient = full_precision(gradient)
+    # Loading a checkpoint casts the state to the parameter's precision.
+    state.update({name: each.to(gradient) for name, each in state.items() if name != "count"})
     products = {"left": gradient @ gradient.mT, "right": gradient.mT @ gradient}
     if not state:
         state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
@@ -58,7 +64,7 @@ def _rotate(state: dict[str, Any]) -> None:
     for side in ("left", "right"):
         statistics = state[side]
         size = statistics.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
-        axes = torch.linalg.eigh(statistics / (size + 1e-30) + 1e-4 * _identity(statistics))[1]
+        axes = eigenpairs(statistics / (size + 1e-30) + 1e-4 * _identity(statistics))[1]
         overlaps.append((axes.mT @ state[f"{side}_axes"]).square())
         state[f"{side}_axes"] = axes
     state["square"] = overlaps[0] @ state["square"] @ overlaps[1].mT

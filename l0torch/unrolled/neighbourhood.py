@@ -7,6 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from l0torch.penalties.l0 import straight_through
+from l0torch.tracing import needs_plain_operations
 from l0torch.unrolled.architecture import Architecture
 from l0torch.unrolled.schedule import CONDITION_SIZE
 
@@ -39,7 +41,7 @@ class Neighbourhood(nn.Module):
         copy, count = self.architecture.copy_for(stage), len(bands)
         read, guide, write = (w[copy].to(bands) for w in (self.read, self.guide, self.write))
         inner_bias, outer_bias = (condition @ self.bias[copy].to(bands).T)[:, None].chunk(2, 2)
-        size = _LogSize.apply(bands).flatten(2)
+        size = _log_size(bands).flatten(2)
         # The memory is (N, pixels, width): channels-last, which conv2d takes without a copy.
         start = outer_bias if memory is None else torch.add(outer_bias, memory, alpha=_RETENTION)
         memory = torch.baddbmm(start, size.mT, read.T.expand(count, -1, -1))
@@ -52,7 +54,17 @@ class Neighbourhood(nn.Module):
         mixed = F.conv2d(features, weights, padding=dilation, dilation=dilation)
         memory = mixed.add_(memory.mT.view(mixed.shape)).flatten(2).mT
         margin = torch.baddbmm(size, write.expand(count, -1, -1), (memory + inner_bias).relu_().mT)
-        return _Removed.apply(bands, margin.view(bands.shape)), memory
+        return _removed(bands, margin.view(bands.shape)), memory
+
+
+def _log_size(x: Tensor) -> Tensor:
+    return (x.abs() + 1).log() if needs_plain_operations() else _LogSize.apply(x)
+
+
+def _removed(x: Tensor, margin: Tensor) -> Tensor:
+    if needs_plain_operations():
+        return x * straight_through(margin < math.log(2), _SHARPNESS * (math.log(2) - margin))
+    return _Removed.apply(x, margin)
 
 
 class _LogSize(torch.autograd.Function):

@@ -16,6 +16,7 @@ from l0torch.operators.downsample import Downsample
 from l0torch.operators.fourier import MaskedFourier
 from l0torch.operators.identity import Identity
 from l0torch.operators.mask import Mask
+from l0torch.operators.mri import MRI
 from l0torch.operators.radon import Radon
 from l0torch.sensor.noise import Noise
 
@@ -28,7 +29,8 @@ _OPERATOR_ARGUMENTS: dict[type[LinearOperator], tuple[str, ...]] = {
     Mask: ("mask",),
     Downsample: ("factor", "kernel", "boundary"),
     MaskedFourier: ("mask", "centred"),
-    Radon: ("size", "angles", "detectors"),
+    Radon: ("size", "angles", "detectors", "centre", "pivot"),
+    MRI: ("mask", "coils"),
 }
 
 

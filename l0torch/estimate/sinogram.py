@@ -1,0 +1,132 @@
+"""How a scanner stored its sinogram. Once recognised, it is ``(detectors, views)``."""
+
+import math
+
+import numpy as np
+
+from l0torch.estimate.axis import Sinogram, centre_with_error, edges_of, mirror_match
+from l0torch.operators.radon import detectors_for
+
+_CLEARLY = 2.0
+_LEAST_TRANSMISSION = 1e-4
+_SNAP = 0.12
+_STRIPE_BLOCKS = 4
+
+
+def has_views_as_rows(sinogram: Sinogram) -> bool | None:
+    """Every view holds the same mass, but not every detector. None if the data does not tell."""
+    if_columns, if_rows = sinogram.mean(0).std(), sinogram.mean(1).std()
+    if if_columns <= if_rows or if_columns < 1e-6 * np.abs(sinogram).max():
+        return False
+    return True if if_columns > _CLEARLY * if_rows else None
+
+
+def is_transmission(sinogram: Sinogram) -> bool | None:
+    """Air is the brightest part of transmitted light, and the darkest of line integrals."""
+    profile, ends = sinogram.mean(1), edges_of(sinogram).mean(1)
+    low, high = profile.min(), profile.max()
+    if ends.min() <= 0.1 * high or low < -0.02 * high or high - low <= 1e-6 * high:
+        return False
+    brightness = (ends.mean() - low) / (high - low)
+    return None if 0.4 < brightness < 0.6 and ends.max() < 0.98 * high else bool(brightness > 0.5)
+
+
+def line_integrals(counts: Sinogram) -> Sinogram:
+    """Without a flat field, the air at the brighter end of the detector stands in for it."""
+    from scipy import ndimage
+
+    ends = edges_of(counts)
+    air = ndimage.median_filter(ends.max(0), 9, mode="nearest")
+    is_in_air = np.abs(ends[0] - ends[1]).max() < 0.05 * air.min()
+    return attenuation(counts / (air if is_in_air else max(np.quantile(air, 0.75), 1e-30)))
+
+
+def attenuation(transmitted: Sinogram) -> Sinogram:
+    """Dead detectors, and rays that nothing passed, take after their neighbours."""
+    values = -np.log(transmitted.clip(min=_LEAST_TRANSMISSION))
+    is_known, places = np.isfinite(transmitted) & (transmitted > 0), np.arange(len(values))
+    for view in np.flatnonzero(~is_known.all(0)):
+        known = is_known[:, view]
+        values[:, view] = (
+            np.interp(places, places[known], values[known, view]) if known.any() else 0
+        )
+    return values
+
+
+def are_radians(angles: Sinogram) -> bool:
+    """No scan turns by less than seven degrees."""
+    is_whole = bool((angles == angles.round()).all())
+    return np.abs(angles).max() < 2 * math.pi + 0.5 and np.ptp(angles) > 1 and not is_whole
+
+
+def even_angles(sinogram: Sinogram) -> Sinogram:
+    """Over half a turn, or a whole one if the second half mirrors the first; with the end if it
+    repeats the start."""
+    views, half = sinogram.shape[1], sinogram.shape[1] // 2
+    if views < 8 or len(sinogram) < 8:
+        return np.arange(views) * 180 / views
+    first, second = sinogram[:, :half], sinogram[:, half : 2 * half]
+    mirrored, repeated = mirror_match(first, second)[1], mirror_match(first, second[::-1])[1]
+    is_full_turn = mirrored < 0.25 and mirrored < repeated / 3
+    start, last, before = sinogram[:, :1], sinogram[:, -1:], sinogram[:, -2:-1]
+    turn = slice(None, None, -1 if is_full_turn else 1)
+    at_end, earlier = (mirror_match(start, view[turn])[1] for view in (last, before))
+    # Without the end, the two are one and two steps away, and differ fourfold at most.
+    has_end = views % 2 == 1 and at_end < earlier / 8
+    return np.linspace(0, 360 if is_full_turn else 180, views, endpoint=has_end)
+
+
+def likely_centre(sinogram: Sinogram, degrees: Sinogram) -> float:
+    """The estimate, or the nearest common convention if the data allows that."""
+    centre, error = centre_with_error(sinogram, degrees)
+    middle, whole = (len(sinogram) - 1) / 2, len(sinogram) // 2
+    nearest = middle if error > 0.2 or abs(centre - middle) <= abs(centre - whole) else whole
+    return nearest if abs(centre - nearest) < max(_SNAP, 3 * error) else round(centre, 2)
+
+
+def stripes_of(sinogram: Sinogram, centre: float) -> Sinogram:
+    """Each detector's own offset: what is narrow, the same in all views, and not mirrored."""
+    from scipy import ndimage
+
+    if min(sinogram.shape) < 4 * _STRIPE_BLOCKS:
+        return np.zeros(len(sinogram))
+    offsets = np.zeros(len(sinogram))
+    for _ in range(3):
+        rest = sinogram - offsets[:, None]
+        rest = rest - ndimage.gaussian_filter1d(ndimage.median_filter(rest, (5, 1)), 2, axis=0)
+        rest = rest + offsets[:, None] - ndimage.median_filter(rest, (7, 1))
+        blocks = np.stack([np.median(b, 1) for b in np.array_split(rest, _STRIPE_BLOCKS, 1)])
+        offsets = np.median(rest, 1)
+        error = max(float(np.median(blocks.std(0))), 2e-4 * np.ptp(sinogram))
+        offsets *= np.abs(offsets) > np.maximum(2 * blocks.std(0), 2.5 * error)
+    return offsets * ~_is_mirrored(offsets, centre)
+
+
+def _is_mirrored(offsets: Sinogram, centre: float) -> Sinogram:
+    """The wall of a tube on the axis draws a stripe too, but on both sides."""
+    from scipy import ndimage
+
+    places = np.arange(len(offsets))
+    nearby = ndimage.maximum_filter1d(np.abs(offsets), 3)
+    opposite = np.interp(2 * centre - places, places, nearby, left=0, right=0)
+    return (opposite > np.abs(offsets) / 4) & (np.count_nonzero(offsets) < len(offsets) / 5)
+
+
+def size_for(sinogram: Sinogram, degrees: Sinogram, centre: float) -> int:
+    """The square that every view covers, if it holds the object; or else all that is seen."""
+    from scipy import ndimage
+
+    detectors, turns = len(sinogram), np.radians(degrees)
+    covered = max((n for n in range(1, detectors) if detectors_for(n) <= detectors), default=1)
+    away = np.abs(np.arange(detectors) - centre)[:, None]
+    smooth = np.abs(ndimage.uniform_filter1d(sinogram, 3, axis=0))
+    noise = np.median(np.abs(np.diff(sinogram, 3, axis=0))) / 3 if detectors > 3 else 0
+    is_object = smooth > 0.01 * smooth.max() + 3 * noise
+    shadow = covered / 2 * (np.abs(np.cos(turns)) + np.abs(np.sin(turns))) + 2
+    if not (is_object & (away > shadow)).any():
+        return covered
+    return widest_for(detectors, float((away * is_object).max()))
+
+
+def widest_for(detectors: int, reach: float) -> int:
+    return detectors + 2 * max(0, math.ceil(reach - detectors / 2 - 0.5))

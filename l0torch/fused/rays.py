@@ -1,0 +1,104 @@
+"""Joseph's projector and its transpose, with no matrix. Each only gathers, so threads never meet.
+
+A view's row of ``geometry`` is its cosine, its sine, and the detector that the first pixel meets.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from numba import prange, uint32
+from torch import Tensor
+
+from l0torch.fused.compiler import compiled, usable_threads
+
+Array = np.ndarray[Any, Any]
+
+_BLOCK = 8
+"""Views that pass a row, or rows that pass a view, while it is in the cache."""
+
+
+@compiled(inline="always")
+def _within(start: float, step: float, end: int, count: int) -> tuple[int, int]:
+    """The n below ``count`` for which start + n·step lies between 1 and ``end`` + 2."""
+    if abs(step) < 1e-9:
+        return 0, count if 1 < start < end + 2 else 0
+    a, b = (1 - start) / step, (end + 2 - start) / step
+    return int(min(max(np.ceil(min(a, b)), 0), count)), int(min(max(np.ceil(max(a, b)), 0), count))
+
+
+@compiled()
+def _project_block(both: Array, geometry: Array, out: Array, first: int) -> None:
+    """``both`` is the image and its transpose, with two zeros before each row and three after."""
+    size, real = both.shape[1], both.dtype.type
+    for line in range(size):
+        for view in range(first, min(first + _BLOCK, len(out))):
+            cos, sin, origin = geometry[view]
+            is_steep = abs(sin) > abs(cos)
+            along, across = (-sin, cos) if is_steep else (cos, -sin)
+            start, step = real(2 - (origin + across * line) / along), real(1 / along)
+            low, high = _within(start, step, size, out.shape[1])
+            row, rays, weight = both[int(is_steep), line], out[view], abs(step)
+            for detector in range(uint32(low), uint32(high)):
+                place = start + step * real(np.int32(detector))
+                left = np.int32(place)
+                near, far = row[uint32(left)], row[uint32(left + 1)]
+                rays[detector] += weight * (near + (place - real(left)) * (far - near))
+
+
+@compiled()
+def _back_project_block(views: Array, geometry: Array, out: Array, first: int) -> None:
+    """Each of ``views`` is padded in the same way."""
+    real = views.dtype.type
+    zero, one = real(0), real(1)
+    for view in range(len(views)):
+        cos, sin, origin = geometry[view]
+        rays, step, steepness = views[view], real(cos), real(1 / max(abs(cos), abs(sin)))
+        for line in range(first, min(first + _BLOCK, len(out))):
+            start, row = real(2 + origin - sin * line), out[line]
+            low, high = _within(start, step, len(rays) - 5, len(row))
+            for column in range(uint32(low), uint32(high)):
+                place = start + step * real(np.int32(column))
+                left = np.int32(place)
+                beyond = (place - real(left)) * steepness
+                near, far = max(one - beyond, zero), max(one - steepness + beyond, zero)
+                row[column] += steepness * (
+                    near * rays[uint32(left)] + far * rays[uint32(left + 1)]
+                )
+
+
+@compiled(parallel=True)
+def _project(both: Array, geometry: Array, out: Array) -> None:
+    for block in prange(-(-len(out) // _BLOCK)):
+        _project_block(both, geometry, out, np.int64(block) * _BLOCK)
+
+
+@compiled(parallel=True)
+def _back_project(views: Array, geometry: Array, out: Array) -> None:
+    for block in prange(-(-len(out) // _BLOCK)):
+        _back_project_block(views, geometry, out, np.int64(block) * _BLOCK)
+
+
+def project(images: Tensor, geometry: Tensor, detectors: int) -> Tensor:
+    """``(N, size, size)`` to ``(N, views, detectors)``."""
+    both = F.pad(torch.stack([images, images.mT], 1), (2, 3))
+    out = images.new_zeros(len(images), len(geometry), detectors)
+    return _run(_project, _project_block, both, geometry, out)
+
+
+def back_project(views: Tensor, geometry: Tensor, size: int) -> Tensor:
+    padded, out = F.pad(views, (2, 3)), views.new_zeros(len(views), size, size)
+    return _run(_back_project, _back_project_block, padded, geometry, out)
+
+
+def _run(in_parallel: Any, one_block: Any, inputs: Tensor, geometry: Tensor, out: Tensor) -> Tensor:
+    numbers = geometry.detach().contiguous().numpy()
+    with usable_threads() as threads:
+        for source, target in zip(inputs.detach().contiguous().numpy(), out.numpy(), strict=True):
+            if threads > 1:
+                in_parallel(source, numbers, target)
+            else:
+                for first in range(0, len(target), _BLOCK):
+                    one_block(source, numbers, target, first)
+    return out

@@ -1,0 +1,142 @@
+"""What the fully measured middle of k-space tells: the coils' maps, and the noise.
+
+Its small windows, taken over all coils, span only a part of their space. The maps are the vectors
+that this part leaves unchanged at each pixel: ESPIRiT, by Uecker et al. (2014). The rest is noise.
+"""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from l0torch.batch import eigenpairs, eigenvalues, ratio
+from l0torch.tracing import can_read
+
+_MOST_CALIBRATION, LEAST_CALIBRATION, _WINDOW = 32, 6, 6
+_MAP_SIDE = 72
+"""Maps are smooth, so they are found on a coarse grid."""
+_WEAKEST, _ABOVE_NOISE = 4e-4, 1.2
+_SQUARINGS = 5
+_EDGE_OF_SUPPORT = 0.7, 0.85
+
+
+def centred_fft(x: Tensor, inverse: bool = False) -> Tensor:
+    transform = torch.fft.ifft2 if inverse else torch.fft.fft2
+    shifted: Tensor = torch.fft.fftshift(
+        transform(torch.fft.ifftshift(x, (-2, -1)), norm="ortho"), (-2, -1)
+    )
+    return shifted
+
+
+def calibration_size(mask: Tensor) -> tuple[int, int]:
+    """Of the largest block about the middle that was measured throughout."""
+    size, most = [1, 1], [min(n, _MOST_CALIBRATION) for n in mask.shape[-2:]]
+    if not can_read(mask):
+        return min(most[0], 16), min(most[1], 16)
+    known, is_growing = (mask != 0).reshape(-1, *mask.shape[-2:]).all(0).cpu(), True
+    while is_growing:
+        is_growing = False
+        for axis in (0, 1):
+            grown = [n + (a == axis) for a, n in enumerate(size)]
+            if grown[axis] <= most[axis] and middle_of(known, grown).all():
+                size, is_growing = grown, True
+    return size[0], size[1]
+
+
+def middle_of(x: Tensor, size: tuple[int, int] | list[int]) -> Tensor:
+    top, left = (n // 2 - m // 2 for n, m in zip(x.shape[-2:], size, strict=True))
+    return x[..., top : top + size[0], left : left + size[1]]
+
+
+def coarse_image(middle: Tensor, size: tuple[int, ...]) -> Tensor:
+    """From a block of k-space, tapered so that it does not ring."""
+    tapers = (
+        torch.hann_window(n + 2, False, device=middle.device)[1:-1] for n in middle.shape[-2:]
+    )
+    return centred_fft(_padded(middle * torch.outer(*tapers).sqrt(), size), inverse=True)
+
+
+def noise_floor(middle: Tensor) -> Tensor:
+    """Of each real or imaginary part, by the law of Marchenko and Pastur, for ``(B, C, h, w)``."""
+    windows = _windows(middle, min(_WINDOW, min(middle.shape[2:]) // 2))
+    count, longer = sorted(windows.shape[1:])
+    gram = windows @ windows.mH if windows.shape[1] == count else windows.mH @ windows
+    powers = eigenvalues(gram).relu()
+    ranks = torch.arange(1, count + 1, device=powers.device)
+    freedom = longer - count + ranks
+    means = powers.cumsum(1) / ranks / freedom
+    by_range = (powers - powers[:, :1]) / (4 * (ranks * freedom).sqrt())
+    last = ((by_range < 1.15 * means) * (ranks - 1)).amax(1, keepdim=True)
+    return (means.gather(1, last.clamp(min=count // 6))[:, 0] / 2).sqrt()
+
+
+def coil_maps(middle: Tensor, size: tuple[int, ...], noise: Tensor) -> Tensor:
+    """``(B, C, *size)``. Their squares sum to 1, and fade to 0 where there is no signal."""
+    coils, side = middle.shape[1], min(_WINDOW, min(middle.shape[2:]) // 2)
+    windows = _windows(middle, side)
+    powers, vectors = eigenpairs(windows @ windows.mH)
+    of_noise = 2 * noise[:, None] ** 2 * sum(math.sqrt(n) for n in windows.shape[1:]) ** 2
+    least = (_ABOVE_NOISE * of_noise).clamp(
+        1e-3 * _WEAKEST * powers[:, -1:], _WEAKEST * powers[:, -1:]
+    )
+    vectors = vectors * (powers > least)[:, None]
+    projector = (vectors @ vectors.mH).view(-1, coils, side, side, coils, side, side)
+    kernel = middle.new_zeros(len(middle), coils, coils, 2 * side - 1, 2 * side - 1)
+    for i in range(side):
+        for j in range(side):
+            lags = ..., slice(side - 1 - i, 2 * side - 1 - i), slice(side - 1 - j, 2 * side - 1 - j)
+            kernel[lags] += projector[..., i, j].permute(0, 1, 4, 2, 3)
+    grid = tuple(max(min(n, _MAP_SIDE), 2 * side - 1) for n in size)
+    at_pixels = centred_fft(_padded(kernel, grid), inverse=True) * (
+        math.sqrt(math.prod(grid)) / side**2
+    )
+    maps, strength = _leading(at_pixels.permute(0, 3, 4, 1, 2), middle)
+    maps, strength = _resampled(maps, size), _resampled(strength, size).real
+    low, high = _EDGE_OF_SUPPORT
+    fade = ((strength - low) / (high - low)).clamp(0, 1)
+    return maps * ratio(fade, torch.linalg.vector_norm(maps, dim=1, keepdim=True))
+
+
+def _leading(matrices: Tensor, middle: Tensor) -> tuple[Tensor, Tensor]:
+    """Each pixel's first eigenvector, in phase with the strongest mix of coils, and its value."""
+    samples = middle.flatten(2)
+    strongest = eigenpairs(samples @ samples.mH)[1][:, None, None, :, -1:]
+    raised = matrices
+    for _ in range(_SQUARINGS):
+        raised = raised @ raised
+        raised = raised / (torch.linalg.matrix_norm(raised, keepdim=True) + 1e-30)
+    vectors = raised @ strongest
+    vectors = vectors / (torch.linalg.matrix_norm(vectors, keepdim=True) + 1e-30)
+    return vectors[..., 0].movedim(-1, 1), (vectors.mH @ matrices @ vectors)[..., 0].movedim(-1, 1)
+
+
+def _resampled(x: Tensor, size: tuple[int, ...]) -> Tensor:
+    """Linearly and periodically, with the middle pixels of both grids in one place."""
+    for axis, length in zip((-2, -1), size, strict=True):
+        coarse = x.shape[axis]
+        places = (torch.arange(length, device=x.device) - length // 2) * (
+            coarse / length
+        ) + coarse // 2
+        near, far = (x.index_select(axis, (places.floor().long() + n) % coarse) for n in (0, 1))
+        x = near + (far - near) * (places % 1).view(-1, *[1] * (-1 - axis))
+    return x
+
+
+def _windows(middle: Tensor, side: int) -> Tensor:
+    """``(B, C·side², places)``."""
+    return (
+        middle.unfold(2, side, 1)
+        .unfold(3, side, 1)
+        .permute(0, 1, 4, 5, 2, 3)
+        .flatten(1, 3)
+        .flatten(2)
+    )
+
+
+def _padded(x: Tensor, size: tuple[int, ...]) -> Tensor:
+    margins = []
+    for length, own in zip(size[::-1], x.shape[:-3:-1], strict=True):
+        before = length // 2 - own // 2
+        margins += [before, length - own - before]
+    return F.pad(x, margins)

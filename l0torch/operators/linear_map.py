@@ -1,0 +1,55 @@
+"""A linear function whose transpose is known: differentiable to any order, with nothing stored."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Map = Callable[..., Tensor]
+
+
+class _LinearMap(torch.autograd.Function):
+    @staticmethod
+    def forward(apply: Map, transpose: Map, x: Tensor, *constants: Any) -> Tensor:
+        return apply(x, *constants)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.maps, ctx.constants = inputs[:2], inputs[3:]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        apply, transpose = ctx.maps
+        back = opaque_linear_map(transpose, apply, gradient, *_like(ctx.constants, gradient))
+        return None, None, back, *[None] * len(ctx.constants)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        apply, transpose = ctx.maps
+        return opaque_linear_map(apply, transpose, tangents[2], *ctx.constants)
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[Any, ...], *inputs: Any) -> tuple[Tensor, int]:
+        apply, transpose, x, *constants = inputs
+        stack = x.movedim(axes[2], 0)
+        mapped = opaque_linear_map(apply, transpose, stack.flatten(0, 1), *constants)
+        return mapped.unflatten(0, stack.shape[:2]), 0
+
+
+def _like(constants: tuple[Any, ...], x: Tensor) -> list[Any]:
+    """Autocast may have changed the precision."""
+    return [each.to(x.dtype) if isinstance(each, Tensor) else each for each in constants]
+
+
+def opaque_linear_map(apply: Map, transpose: Map, x: Tensor, *constants: Any) -> Tensor:
+    """``apply(x, *constants)``, for a function on batches that PyTorch cannot see through."""
+    mapped: Tensor = _LinearMap.apply(apply, transpose, x, *constants)
+    return mapped
+
+
+def linear_map(apply: Map, transpose: Map, x: Tensor, *constants: Any) -> Tensor:
+    """The same for one that a compiler can trace."""
+    if torch.compiler.is_compiling():
+        return apply(x, *constants)
+    return opaque_linear_map(apply, transpose, x, *constants)

@@ -1,0 +1,191 @@
+"""Magnetic resonance as scanners record it: a complex image, seen by one coil or many."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from l0torch.batch import eigenvalues, peak, per_image, ratio
+from l0torch.operators import coils as calibration
+from l0torch.operators.base import (
+    AsPairs,
+    Canvas,
+    ComplexCanvas,
+    LinearOperator,
+    as_finite_tensor,
+    hold,
+)
+from l0torch.operators.coils import centred_fft
+from l0torch.operators.fourier import outermost
+from l0torch.operators.mask import checked_mask, fitted_mask
+
+
+class MRI(LinearOperator):
+    """The centred, orthonormal Fourier transform of a complex image times each coil's map.
+
+    Data is complex: ``(H, W)``, ``(coils, H, W)`` or ``(B, coils, H, W)``, with the zero frequency
+    at ``(H // 2, W // 2)``. The image is ``(H, W)``, or ``(B, 1, H, W)`` for a batch.
+
+    Args:
+        mask: 1 where k-space was measured: ``(H, W)`` or ``(B, 1, H, W)``; or for whole lines
+            ``(W,)`` or ``(H, 1)``.
+        coils: Their maps, ``(coils, H, W)`` or ``(B, coils, H, W)``. By default a solver estimates
+            them from the middle of k-space, and ``result.operator.coils`` holds them.
+    """
+
+    mask: Tensor
+    coils: Tensor | None
+    recipe_name, complex_data, complex_image = "MRI", True, True
+    takes_any_shape, preconditions_exactly, keeps_units = True, False, False
+
+    def __init__(self, mask: Tensor | ArrayLike, coils: Tensor | ArrayLike | None = None) -> None:
+        super().__init__()
+        hold(self, "mask", checked_mask(torch.atleast_2d(as_finite_tensor(mask, "mask"))))
+        maps = None if coils is None else as_finite_tensor(coils, "array of coil maps")
+        if maps is not None and not 2 <= maps.ndim <= 4:
+            raise ValueError(f"Coil maps must be (coils, H, W), not {tuple(maps.shape)}.")
+        hold(self, "coils", maps[None] if maps is not None and maps.ndim == 2 else maps)
+        self._is_single = False
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = _complex(x)
+        spectrum = centred_fft(x if self.coils is None else x * self._maps(x))
+        return spectrum * self._mask(spectrum)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        images = centred_fft(_complex(y) * self._mask(y), inverse=True)
+        if self.coils is None:
+            return images
+        return (images * self._maps(images).conj()).sum(-3, keepdim=y.ndim > 3)
+
+    def norm(self, x: Tensor) -> Tensor:
+        """An upper bound, which is reached where the middle of k-space was measured."""
+        gain = self.mask.to(x.device).abs().amax()[None]
+        if self.coils is None:
+            return gain
+        return gain * peak(
+            torch.linalg.vector_norm(self._maps(x), dim=-3).reshape(-1, *x.shape[-2:])
+        )
+
+    def precondition(self, residual: Tensor, theta: Tensor) -> Tensor:
+        return residual / (per_image(self.norm(residual).square(), residual) + theta)
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        return self.adjoint(y) / per_image(self.norm(y).square().clamp(min=1e-30), y)
+
+    def meet(self, y: Any) -> tuple[LinearOperator, Any]:
+        if not 2 <= y.ndim <= 4 or 0 in y.shape:
+            raise ValueError(f"k-space must be (H, W) or (coils, H, W), not {tuple(y.shape)}.")
+        batch, maps = y[(None,) * (4 - y.ndim)], self.coils
+        if maps is not None and maps.shape[-3:] != batch.shape[1:]:
+            raise ValueError(
+                f"The coil maps are {tuple(maps.shape)}, but k-space is {tuple(batch.shape[1:])}."
+            )
+        if maps is None and batch.shape[1] > 1:
+            values = (
+                batch.detach() if isinstance(batch, Tensor) else torch.tensor(batch.astype(complex))
+            )
+            maps = self._estimated_maps(_complex(values).nan_to_num(0, 0, 0))
+            maps = maps[0] if y.ndim == 3 else maps
+        posed = MRI(self.mask, maps)
+        posed._is_single = y.ndim < 4
+        return posed, batch
+
+    def presented(self, image: Tensor) -> Tensor:
+        return image[0, 0] if self._is_single else image
+
+    def measured(self, y: Tensor) -> Tensor:
+        return torch.where(self._mask(y) == 0, y.new_zeros(()), y)
+
+    def noise_in(self, y: Tensor) -> Tensor:
+        """Signal only adds to each of two estimates, so the lower one is taken."""
+        far = outermost(torch.fft.ifftshift(y, (-2, -1)))
+        samples = (torch.fft.ifftshift(y, (-2, -1)) * far).flatten(2)
+        count = far.flatten(2).sum(2).amax(1, keepdim=True).clamp(min=1)
+        powers = eigenvalues(samples @ samples.mH).relu() / (2 * count)
+        # The weaker mixes of coils see least of the object.
+        noise = powers[:, : (powers.shape[1] + 1) // 2].mean(1).sqrt()
+        middle = self._middle(y)
+        if min(middle.shape[2:]) < 2 * calibration.LEAST_CALIBRATION:
+            return noise
+        return noise.minimum(1.1 * calibration.noise_floor(middle))
+
+    def canvas(self, y: Tensor) -> Canvas:
+        coarse = calibration.coarse_image(self._middle(y.detach()), y.shape[-2:])
+        maps = torch.ones_like(y[:1]) if self.coils is None else self._maps(y)
+        coarse = (coarse * maps.detach().conj()).sum(1, keepdim=True)
+        phase = torch.where(coarse == 0, 1, coarse.sgn())
+        encoding = _Encoding(self._mask(y), maps, self.norm(y))
+        return ComplexCanvas(AsPairs(encoding, phase), encoding.data(y))
+
+    def facts(self) -> dict[str, Any]:
+        coils = 1 if self.coils is None else self.coils.shape[-3]
+        return {"sampled": float((self.mask != 0).float().mean()), "coils": coils}
+
+    def _estimated_maps(self, y: Tensor) -> Tensor:
+        y = self.measured(y)
+        y = ratio(y, per_image(peak(y), y)).to(torch.complex64)
+        middle = self._middle(y)
+        if min(middle.shape[2:]) < calibration.LEAST_CALIBRATION:
+            raise ValueError(
+                f"Only {middle.shape[2]}×{middle.shape[3]} samples in the middle of k-space are "
+                "measured, too few to estimate the coils' maps; give coils= or --coils."
+            )
+        return calibration.coil_maps(middle, y.shape[-2:], self.noise_in(y))
+
+    def _middle(self, y: Tensor) -> Tensor:
+        return calibration.middle_of(y, calibration.calibration_size(self._mask(y)))
+
+    def _mask(self, like: Tensor) -> Tensor:
+        mask, (height, width) = self.mask, like.shape[-2:]
+        mask = mask.mT if mask.shape[-2:] == (1, height) and height != width else mask
+        if mask.shape[-2:] in ((1, width), (height, 1)):
+            mask = mask.expand(*mask.shape[:-2], height, width)
+        return fitted_mask(mask, like)
+
+    def _maps(self, like: Tensor) -> Tensor:
+        assert self.coils is not None
+        if self.coils.shape[-2:] != like.shape[-2:]:
+            raise ValueError(
+                f"The coil maps are {tuple(self.coils.shape)}, unlike {tuple(like.shape)}."
+            )
+        return self.coils.to(like.device, _complex(like[..., :0]).dtype)
+
+
+class _Encoding(LinearOperator):
+    """The same for one solve, with both shifts moved into the maps and the data."""
+
+    preconditions_exactly = False
+
+    def __init__(self, mask: Tensor, maps: Tensor, gain: Tensor) -> None:
+        super().__init__()
+        self.mask, self.gain = torch.fft.ifftshift(mask, (-2, -1)).to(maps.dtype), gain
+        self.maps, self.conjugates = maps, maps.conj().resolve_conj()
+
+    def data(self, y: Tensor) -> Tensor:
+        spectrum: Tensor = torch.fft.fft2(centred_fft(y, inverse=True), norm="ortho")
+        return spectrum * (self.mask != 0)
+
+    def forward(self, x: Tensor) -> Tensor:
+        spectrum: Tensor = torch.fft.fft2(x * self.maps, norm="ortho")
+        return spectrum * self.mask
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        images: Tensor = torch.fft.ifft2(y * self.mask, norm="ortho")
+        return (images * self.conjugates).sum(1, keepdim=True)
+
+    def norm(self, x: Tensor) -> Tensor:
+        return self.gain
+
+    def precondition(self, residual: Tensor, theta: Tensor) -> Tensor:
+        return residual * (1 / (per_image(self.gain.square(), residual) + theta)).to(residual.dtype)
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        return self.adjoint(y) / per_image(self.gain.square().clamp(min=1e-30), y)
+
+
+def _complex(x: Tensor) -> Tensor:
+    return x.to(torch.promote_types(x.dtype, torch.complex64))

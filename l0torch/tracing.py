@@ -1,0 +1,26 @@
+"""What PyTorch is doing with a tensor beside computing it: tracing, mapping or differentiating."""
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.autograd import forward_ad
+
+
+def can_read(x: Tensor) -> bool:
+    """Whether Python may look at the values: not on ``meta``, nor in a graph or under ``vmap``."""
+    if x.is_meta or torch.compiler.is_compiling():
+        return False
+    while _functorch.is_functorch_wrapped_tensor(x):
+        if _functorch.is_batchedtensor(x):
+            return False
+        x = _functorch.get_unwrapped(x)
+    return True
+
+
+def needs_plain_operations() -> bool:
+    """Compilers, ``torch.func`` and forward mode see through neither NumPy nor our own backward."""
+    return (
+        torch.compiler.is_compiling()
+        or forward_ad._current_level >= 0
+        or torch._C._are_functorch_transforms_active()
+    )
