@@ -7,11 +7,11 @@ the present file and rewrites it: python scripts/fit_recipes.py --data DATA Blur
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import torch
 import torch.nn.functional as F
+from bodies import body
 from captures import Studio, resized
 from common import dead_leaves, inside, keep_recipe, load_folder, parser, training_colour_photos
 from torch import Tensor
@@ -89,48 +89,17 @@ def upscaling() -> Case:
     return add_noise(operator(x), some_noise())[0], x, operator, None, contrast
 
 
-def phantom(side: int) -> Tensor:
-    """Random ellipses inside a larger one, with a faint texture now and then."""
-    axis = torch.linspace(-1, 1, side)
-
-    def ellipse(reach: float, smallest: float, largest: float) -> Tensor:
-        turn, x, y = (
-            draw(0, math.pi),
-            axis - draw(-reach, reach),
-            axis[:, None] - draw(-reach, reach),
-        )
-        u, v = x * math.cos(turn) + y * math.sin(turn), y * math.cos(turn) - x * math.sin(turn)
-        a, b = (log_uniform(smallest, largest, GENERATOR) for _ in "ab")
-        return (u / a) ** 2 + (v / b) ** 2
-
-    body = ellipse(0.05, 0.6, 0.92)
-    image = draw(0.15, 0.5) + sum(draw(-0.3, 0.4) * (ellipse(0.5, 0.03, 0.4) < 1) for _ in range(9))
-    texture = F.interpolate(crops(128, 1)[0].mean(1, keepdim=True), side, mode="area")[0, 0]
-    image = image + max(0, draw(-0.6, 0.6)) * (texture - texture.mean())
-    return (torch.where(body > draw(0.8, 1.05), draw(0.5, 1), image).relu() * (body < 1))[
-        None, None
-    ]
-
-
 def magnetic_resonance() -> Case:
-    x = phantom(96) if draw(0, 1) < 0.4 else crops(96, 1)[0].mean(1, keepdim=True)
+    x = (
+        body(STUDIO, 96, max(0, draw(-0.6, 0.6)))[None, None]
+        if draw(0, 1) < 0.4
+        else crops(96, 1)[0].mean(1, keepdim=True)
+    )
     axis = torch.linspace(-1, 1, 96)
     radius = axis.abs()[None] if draw(0, 1) < 0.4 else torch.hypot(axis, axis[:, None])
     score = torch.rand(radius.shape, generator=GENERATOR) * radius ** draw(0.7, 2) * (radius > 0.08)
     operator = l0torch.MaskedFourier((score <= score.quantile(draw(0.15, 0.45))).expand(96, 96))
     return add_noise(operator(x), some_noise() / 2)[0], x, operator, None, None
-
-
-@cache
-def scanner(views: int) -> LinearOperator:
-    return l0torch.Radon(96, views)
-
-
-def tomography() -> Case:
-    operator = scanner((12, 18, 25, 36, 50, 75, 120)[int(draw(0, 7))])
-    x = phantom(96)
-    y = operator(x)
-    return add_noise(y, y.max() * some_noise() / 2.5)[0], x, operator, None, None
 
 
 def captured(kernel: Tensor | None, side: int) -> Case:
@@ -170,7 +139,6 @@ CASES: dict[str, Callable[[], Case]] = {
     "Mask": inpainting,
     "Downsample": upscaling,
     "MaskedFourier": magnetic_resonance,
-    "Radon": tomography,
     "Other": anything,
     "Identity, camera": lambda: captured(None, 72),
     "Blur, camera": lambda: captured(STUDIO.any_kernel(), 80),

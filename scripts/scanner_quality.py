@@ -132,7 +132,11 @@ def resonance() -> Rows:
     image, seconds = ours(l0.EPIHT(operator), kspace)
     yield ["EPIHT", score(image), seconds]
     weight, best = climb(lambda weight: score(by_bart(kspace, weight)), 0.004, 1.4)
-    yield [f"BART, at its best weight of {weight:.2g}", best, timed(partial(by_bart, kspace, weight), 3)[1]]
+    yield [
+        f"BART, at its best weight of {weight:.2g}",
+        best,
+        timed(partial(by_bart, kspace, weight), 3)[1],
+    ]
 
 
 SOLVE = """

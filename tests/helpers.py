@@ -5,7 +5,7 @@ import scipy.signal
 import skimage.data
 import torch
 
-from l0torch import Blur
+from l0torch import Blur, shepp_logan
 
 CLASSICAL = [
     "EPIHT",
@@ -77,3 +77,24 @@ def likeness(a, b):
     """Two kernels' normalised correlation at their best shift."""
     a, b = (np.asarray(kernel).reshape(kernel.shape[-2:]) for kernel in (a, b))
     return scipy.signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b)
+
+
+def scanned_head(side=64, coils=4, sigma=0.005):
+    """k-space by NumPy, with its mask of lines, its maps and the complex image."""
+    v, u = np.mgrid[:side, :side] / (side / 2) - 1
+    image = shepp_logan(side).numpy() * np.exp(1j * (1 + 1.2 * u + 0.8 * v**2))
+    turns = np.exp(2j * np.pi * np.arange(coils) / coils)[:, None, None]
+    maps = np.exp(-(abs(u + 1j * v - turns) ** 2) / 2 + 1j * (u * turns.imag + v))
+    maps /= np.linalg.norm(maps, axis=0)
+    random = np.random.default_rng(0)
+    mask = (random.random(side) < 0.3) | (abs(np.arange(side) - side // 2 + 0.5) < 8)
+    shifted = np.fft.fft2(np.fft.ifftshift(maps * image, (1, 2)), norm="ortho")
+    noise = random.normal(0, sigma, (*maps.shape, 2)) @ [1, 1j]
+    return (np.fft.fftshift(shifted, (1, 2)) + noise) * mask, mask, maps, image
+
+
+def specimen(shape=(16, 32, 32)):
+    """A shell that runs out of the stack, with some beads."""
+    z, y, x = torch.meshgrid(*(torch.arange(float(n)) for n in shape), indexing="ij")
+    shell = (-(((2 * z - 10) ** 2 + (y - 12) ** 2 + (x - 20) ** 2).sqrt() - 13).square()).exp()
+    return shell + 2 * (torch.rand(shape, generator=torch.Generator().manual_seed(0)) < 0.002)

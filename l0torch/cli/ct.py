@@ -98,7 +98,9 @@ class _Scan:
             recognise.attenuation((row - level[:, None]) / light[:, None]).astype(np.float32)
             for row, level, light in zip(rows, dark, beam, strict=True)
         ]
-        notes.append(f"The counts were divided by the flat field{', less the dark' if dark.any() else ''}.")
+        notes.append(
+            f"The counts were divided by the flat field{', less the dark' if dark.any() else ''}."
+        )
         return scan
 
     @classmethod

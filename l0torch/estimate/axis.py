@@ -43,15 +43,12 @@ def centre_with_error(sinogram: Sinogram, degrees: Sinogram) -> tuple[float, flo
     middle = (len(sinogram) - 1) / 2, math.inf
     if min(sinogram.shape) < 4 or not np.ptp(sinogram) > 0:
         return middle
-    views, opposites, gap = opposite_views(sinogram, degrees)
-    is_full_turn = views.shape[1] > len(degrees) / 4 and views.shape[1] > 3
-    shadow = None if is_full_turn else _shadow(sinogram)
-    if shadow is not None:
-        return _by_centroids(shadow, degrees) or middle
-    if not views.size:
+    found = [_by_mirroring(sinogram, degrees), _by_centroids(sinogram, degrees)]
+    centres, errors = np.array([middle, *filter(None, found)]).T
+    weights = 1 / (errors**2 + 1e-6)
+    if not weights.any():
         return middle
-    error = 0.05 if is_full_turn else 0.1 + len(sinogram) * math.radians(gap) ** 2 / 2
-    return mirror_match(views, opposites)[0], error
+    return float(centres @ weights / weights.sum()), float(weights.sum() ** -0.5)
 
 
 def edges_of(sinogram: Sinogram) -> Sinogram:
@@ -60,37 +57,67 @@ def edges_of(sinogram: Sinogram) -> Sinogram:
     return np.stack([sinogram[:count].mean(0), sinogram[-count:].mean(0)])
 
 
-def _shadow(sinogram: Sinogram) -> Sinogram | None:
-    """The object alone, with 0 in the air; None if it leaves the detector."""
+def _by_mirroring(sinogram: Sinogram, degrees: Sinogram) -> tuple[float, float] | None:
+    """Half a turn later a view is its own mirror image, whatever the detector misses."""
+    views, opposites, step = opposite_views(sinogram, degrees)
+    if not views.size:
+        return None
+    centre, misfit = mirror_match(views, opposites)
+    pairs = min(views.shape[1] / 2, _MOST_PAIRS)
+    # The two ends of half a turn meet only by extrapolation.
+    foretelling = len(sinogram) * math.radians(step) ** 2 / 2 if pairs < 3 else 0
+    return centre, 0.02 + foretelling + math.sqrt(max(misfit, 0) / pairs)
+
+
+def _by_centroids(sinogram: Sinogram, degrees: Sinogram) -> tuple[float, float] | None:
+    """The centre of mass circles the axis, so its shadow is a sinusoid about it."""
+    turns, air = np.radians(degrees.astype(float)), np.median(edges_of(sinogram), 1)
+    terms = np.stack([np.ones_like(turns), np.cos(turns), np.sin(turns)], 1)
+    reached = _reach_of_object(sinogram, air.min())
+    if reached is None or np.linalg.cond(terms) > 1e3:
+        return None
+    inverse, places, fits = np.linalg.pinv(terms), np.arange(len(sinogram)), []
+    grounds = air.mean(), np.linspace(air[0], air[1], len(sinogram))[:, None]
+    for shadow in (sinogram, *((sinogram - ground) * reached[:, None] for ground in grounds)):
+        if np.abs(shadow.sum(0)).min() <= 1e-3 * np.abs(shadow).sum(0).max():
+            return None
+        centroids = places @ shadow / shadow.sum(0)
+        scatter = np.linalg.norm(centroids - terms @ inverse @ centroids) / math.sqrt(
+            len(turns) - 3
+        )
+        fits.append((inverse[0] @ centroids, scatter * np.linalg.norm(inverse[0])))
+    # A slight offset in the air moves a centroid far, and its true level is not known.
+    centres, errors = np.array(fits).T
+    error = math.hypot(errors[1], np.ptp(centres), _stray_shift(shadow, centres[1]))
+    return float(centres[1].clip(0, places[-1])), error
+
+
+def _stray_shift(shadow: Sinogram, centre: float) -> float:
+    """Mass that comes and goes between views, as through beam hardening, moves the centroid too."""
+    masses, profile = shadow.sum(0), np.abs(shadow).mean(1)
+    stray = max(masses.var() - np.diff(masses).var() / 2, 0)
+    width = math.sqrt(profile @ (np.arange(len(profile)) - centre) ** 2 / profile.sum())
+    return float(2 * width * math.sqrt(stray) / np.abs(masses).mean())
+
+
+def _reach_of_object(sinogram: Sinogram, air: float) -> Sinogram | None:
+    """The detectors that it ever shades; None if it leaves them."""
     from scipy import ndimage
 
-    ends, smooth = edges_of(sinogram), ndimage.uniform_filter1d(sinogram, 3, axis=0)
-    air = np.quantile(ends, 0.5, axis=1)
-    noise = np.median(np.abs(np.diff(sinogram, 3, axis=0))) / (0.6745 * math.sqrt(20))
-    height = np.abs(smooth - air.min()).max()
-    allowed = _MOST_AT_THE_EDGE * height + 3 * noise
-    if np.abs(ends - air.min()).max() > 2 * allowed or abs(air.min()) > 4 * allowed:
+    heights, noise = np.abs(ndimage.uniform_filter1d(sinogram, 3, axis=0) - air), noise_of(sinogram)
+    allowed = _MOST_AT_THE_EDGE * heights.max() + 3 * noise
+    if np.abs(edges_of(sinogram) - air).max() > 2 * allowed or abs(air) > 4 * allowed:
         return None
-    ground = np.linspace(air[0], air[1], len(sinogram))[:, None]
     is_object = (
-        np.abs(smooth - ground) > min(_SHADOW * height, 1e-3 * height + 20 * noise) + 2 * noise
+        heights > min(_SHADOW * heights.max(), 1e-3 * heights.max() + 20 * noise) + 2 * noise
     )
-    reached = ndimage.binary_dilation(is_object.any(1), iterations=3)
-    return (sinogram - ground) * reached[:, None]
+    reached: Sinogram = ndimage.binary_dilation(is_object.any(1), iterations=3)
+    return reached
 
 
-def _by_centroids(shadow: Sinogram, degrees: Sinogram) -> tuple[float, float] | None:
-    """The centre of mass circles the axis, so its shadow is a sinusoid about it."""
-    masses, turns = shadow.sum(0), np.radians(degrees)
-    terms = np.stack([np.ones_like(turns), np.cos(turns), np.sin(turns)], 1).astype(float)
-    if np.abs(masses).min() <= 1e-3 * np.abs(shadow).sum(0).max() or np.linalg.cond(terms) > 1e3:
-        return None
-    centroids = np.arange(len(shadow)) @ shadow / masses
-    inverse = np.linalg.pinv(terms)
-    fit = inverse @ centroids
-    scatter = np.linalg.norm(centroids - terms @ fit) / math.sqrt(len(turns) - 3)
-    centre = float(np.clip(fit[0], 0, len(shadow) - 1))
-    return centre, float(scatter * np.linalg.norm(inverse[0]))
+def noise_of(sinogram: Sinogram) -> float:
+    """From third differences, whose median size is three times its deviation."""
+    return float(np.median(np.abs(np.diff(sinogram, 3, axis=0)))) / 3 if len(sinogram) > 3 else 0
 
 
 def opposite_views(sinogram: Sinogram, degrees: Sinogram) -> tuple[Sinogram, Sinogram, float]:

@@ -55,12 +55,14 @@ class Recipe:
     """For ℓ0 models."""
     soft: Phase
     """For ℓ1 models."""
+    retreat: float = 0.0
+    """How far the start goes back to its first, convex phase where the last misfits the data."""
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Recipe:
         phases = tuple(map(Phase.from_json, fields["warm_start"]))
         hard, soft = (Phase.from_json(fields[name]) for name in ("hard", "soft"))
-        return cls(fields["least_noise"], phases, hard, soft)
+        return cls(fields["least_noise"], phases, hard, soft, fields.get("retreat", 0.0))
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -68,6 +70,7 @@ class Recipe:
             "warm_start": [phase.to_json() for phase in self.warm_start],
             "hard": self.hard.to_json(),
             "soft": self.soft.to_json(),
+            "retreat": self.retreat,
         }
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from l0torch.estimate.axis import Sinogram, centre_with_error, edges_of, mirror_match
+from l0torch.estimate.axis import Sinogram, centre_with_error, edges_of, mirror_match, noise_of
 from l0torch.operators.radon import detectors_for
 
 _CLEARLY = 2.0
@@ -120,13 +120,8 @@ def size_for(sinogram: Sinogram, degrees: Sinogram, centre: float) -> int:
     covered = max((n for n in range(1, detectors) if detectors_for(n) <= detectors), default=1)
     away = np.abs(np.arange(detectors) - centre)[:, None]
     smooth = np.abs(ndimage.uniform_filter1d(sinogram, 3, axis=0))
-    noise = np.median(np.abs(np.diff(sinogram, 3, axis=0))) / 3 if detectors > 3 else 0
-    is_object = smooth > 0.01 * smooth.max() + 3 * noise
+    is_object = smooth > 0.01 * smooth.max() + 3 * noise_of(sinogram)
     shadow = covered / 2 * (np.abs(np.cos(turns)) + np.abs(np.sin(turns))) + 2
     if not (is_object & (away > shadow)).any():
         return covered
-    return widest_for(detectors, float((away * is_object).max()))
-
-
-def widest_for(detectors: int, reach: float) -> int:
-    return detectors + 2 * max(0, math.ceil(reach - detectors / 2 - 0.5))
+    return detectors + 2 * max(0, math.ceil((away * is_object).max() - detectors / 2 - 0.5))

@@ -72,7 +72,7 @@ class BalancedSolver(Solver[AnyBalanced, S]):
         fidelity = problem.fidelity(tuning.theta if preconditioned else None)
         sparsity = tuning.sparsity(preconditioned)
         if self._can_be_fast(frame.redundant):
-            return CoefficientFreeModel(fidelity, sparsity, problem.guess)
+            return CoefficientFreeModel(fidelity, sparsity, problem.guess, problem.lowest)
         if self.variant == "fast":
             raise ValueError(
                 "variant='fast' needs a redundant frame, the preconditioner, kappa=1 and t=0, and "

@@ -39,7 +39,7 @@ def _opened(source: Any) -> Iterator[Any]:
 
 
 def read(path: Path, check: SizeCheck) -> list[Page]:
-    with path.open("rb") as file, _opened(file) as units:
+    with _unpacked(path) as file, _opened(file) as units:
         total = 0
         for unit in units:  # Each header is checked before its data is passed.
             total += math.prod(unit.shape) if unit.is_image else unit.size // 8
@@ -47,13 +47,20 @@ def read(path: Path, check: SizeCheck) -> list[Page]:
         pictures = _pictures(units)
         for number in pictures:
             check(units[number].shape)
-        origin, pages = FitsOrigin(path.read_bytes()), []
+        file.seek(0)
+        origin, pages = FitsOrigin(file.read()), []
         for number in pictures:
             values, side = _physical(units[number]), _pixel_scale(units[number].header)
             places = Place.all_of("Q" * (values.ndim - 2), values.shape[:-2], number)
             spacing = None, side, side
             pages += [Page(values[p.index], place=p, spacing=spacing, fits=origin) for p in places]
     return pages
+
+
+def _unpacked(path: Path) -> Any:
+    with path.open("rb") as file:
+        is_packed = file.read(2) == b"\x1f\x8b"
+    return gzip.open(path) if is_packed else path.open("rb")
 
 
 def _pictures(units: Any) -> list[int]:

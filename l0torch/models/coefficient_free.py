@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from l0torch.batch import squared_norm, wide_dtype
+from l0torch.batch import per_image, squared_norm, wide_dtype
 from l0torch.models.balanced import Point
 from l0torch.models.fidelity import Fidelity, Fit
 from l0torch.models.sparsity import Sparsity
@@ -18,8 +18,10 @@ from l0torch.models.sparsity import Sparsity
 class CoefficientFreeModel:
     """Its points hold images only, and H is known only for a point that a step produced."""
 
-    def __init__(self, fidelity: Fidelity, sparsity: Sparsity, like: Tensor) -> None:
-        self.fidelity, self.sparsity = fidelity, sparsity
+    def __init__(
+        self, fidelity: Fidelity, sparsity: Sparsity, like: Tensor, floor: Tensor | None = None
+    ) -> None:
+        self.fidelity, self.sparsity, self.floor = fidelity, sparsity, floor
         self.lipschitz = like.new_ones(len(like), dtype=wide_dtype(like))
         self._unknown = self.lipschitz * math.inf
 
@@ -34,6 +36,7 @@ class CoefficientFreeModel:
         z = self.fidelity.descend(ahead, current.image, previous.image, weight)
         removed, envelope = self.sparsity.removed(z)
         image = z - removed
+        image = image if self.floor is None else image.clamp(min=per_image(self.floor, image))
         fit = self.fidelity.fit(image, ahead.target)
         with torch.no_grad():
             objective = self.fidelity.value(fit) + envelope - squared_norm(removed) / 2

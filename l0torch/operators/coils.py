@@ -10,14 +10,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from l0torch.batch import eigenpairs, eigenvalues, ratio
+from l0torch.batch import eigenpairs, eigenvalues, on_capable_device, ratio
+from l0torch.operators.fourier import outermost
 from l0torch.tracing import can_read
 
 _MOST_CALIBRATION, LEAST_CALIBRATION, _WINDOW = 32, 6, 6
+_WINDOW_OF_ONE_COIL = 13
+"""There only the air around the object leaves room for noise, which takes wide windows to see."""
 _MAP_SIDE = 72
 """Maps are smooth, so they are found on a coarse grid."""
-_WEAKEST, _ABOVE_NOISE = 4e-4, 1.2
-_SQUARINGS = 5
+_WEAKEST, _ABOVE_NOISE = 4e-4, 8.0
+_SQUARINGS, _LEAST_ROWS = 5, 12
 _EDGE_OF_SUPPORT = 0.7, 0.85
 
 
@@ -57,12 +60,35 @@ def coarse_image(middle: Tensor, size: tuple[int, ...]) -> Tensor:
     return centred_fft(_padded(middle * torch.outer(*tapers).sqrt(), size), inverse=True)
 
 
+def noise_far_out(y: Tensor) -> Tensor:
+    """In the outermost samples, under the weaker mixes of coils, which see least of the object."""
+    y = torch.fft.ifftshift(y, (-2, -1))
+    far = outermost(y)
+    samples, count = (y * far).flatten(2), far.flatten(2).sum(2).amax(1, keepdim=True).clamp(min=1)
+    powers = eigenvalues(samples @ samples.mH).relu() / (2 * count)
+    return powers[:, : (powers.shape[1] + 1) // 2].mean(1).sqrt()
+
+
+def noise_beside_object(y: Tensor) -> Tensor:
+    """Whole rows of k-space can be transformed, and then show the air; ∞ if there are few."""
+    is_whole = (y != 0).all(3, keepdim=True)
+    count = is_whole.sum((1, 2, 3))
+    energies = (torch.fft.ifft(y, norm="ortho") * is_whole).abs().square().sum((1, 2))
+    quiet = energies.sort(1).values[:, y.shape[3] // 25, None]
+    is_air = energies <= quiet * (1 + 4 / count.clamp(min=1).sqrt()[:, None])
+    noise = ((energies * is_air).sum(1) / (2 * is_air.sum(1) * count.clamp(min=1))).sqrt()
+    return noise.masked_fill(count < _LEAST_ROWS, math.inf)
+
+
 def noise_floor(middle: Tensor) -> Tensor:
     """Of each real or imaginary part, by the law of Marchenko and Pastur, for ``(B, C, h, w)``."""
-    windows = _windows(middle, min(_WINDOW, min(middle.shape[2:]) // 2))
+    side = max(_WINDOW, round(_WINDOW_OF_ONE_COIL / math.sqrt(middle.shape[1])))
+    windows = _windows(middle, min(side, min(middle.shape[2:]) * 3 // 7))
+    # The middle is far brighter than the noise, and squares lose half the digits.
+    windows = on_capable_device(windows).to(torch.complex128)
     count, longer = sorted(windows.shape[1:])
     gram = windows @ windows.mH if windows.shape[1] == count else windows.mH @ windows
-    powers = eigenvalues(gram).relu()
+    powers = eigenvalues(gram).relu().to(middle.real)
     ranks = torch.arange(1, count + 1, device=powers.device)
     freedom = longer - count + ranks
     means = powers.cumsum(1) / ranks / freedom

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from l0torch.batch import eigenvalues, peak, per_image, ratio
+from l0torch.batch import peak, per_image, ratio
 from l0torch.operators import coils as calibration
 from l0torch.operators.base import (
     AsPairs,
@@ -19,8 +19,9 @@ from l0torch.operators.base import (
     hold,
 )
 from l0torch.operators.coils import centred_fft
-from l0torch.operators.fourier import outermost
 from l0torch.operators.mask import checked_mask, fitted_mask
+
+_MARGIN = 1.05
 
 
 class MRI(LinearOperator):
@@ -101,17 +102,13 @@ class MRI(LinearOperator):
         return torch.where(self._mask(y) == 0, y.new_zeros(()), y)
 
     def noise_in(self, y: Tensor) -> Tensor:
-        """Signal only adds to each of two estimates, so the lower one is taken."""
-        far = outermost(torch.fft.ifftshift(y, (-2, -1)))
-        samples = (torch.fft.ifftshift(y, (-2, -1)) * far).flatten(2)
-        count = far.flatten(2).sum(2).amax(1, keepdim=True).clamp(min=1)
-        powers = eigenvalues(samples @ samples.mH).relu() / (2 * count)
-        # The weaker mixes of coils see least of the object.
-        noise = powers[:, : (powers.shape[1] + 1) // 2].mean(1).sqrt()
-        middle = self._middle(y)
-        if min(middle.shape[2:]) < 2 * calibration.LEAST_CALIBRATION:
-            return noise
-        return noise.minimum(1.1 * calibration.noise_floor(middle))
+        """Signal only adds to each of three estimates, so the lowest is taken."""
+        noise, middle = calibration.noise_far_out(y), self._middle(y)
+        if min(middle.shape[2:]) >= 2 * calibration.LEAST_CALIBRATION:
+            noise = noise.minimum(_MARGIN * calibration.noise_floor(middle))
+        for lines in (y, y.mT):
+            noise = noise.minimum(_MARGIN * calibration.noise_beside_object(lines))
+        return noise
 
     def canvas(self, y: Tensor) -> Canvas:
         coarse = calibration.coarse_image(self._middle(y.detach()), y.shape[-2:])

@@ -25,7 +25,7 @@ from l0torch.size_limits import limits
 Angles = int | Sequence[float] | Tensor | Any
 
 _NEAR = 0.1
-_DIP_PER_NOISE, _DIP_PER_PEAK = 6.0, 0.05
+_DIP_PER_PEAK = 0.003
 
 
 def angles_of(angles: Angles) -> Tensor:
@@ -130,9 +130,10 @@ class Radon(LinearOperator):
         return Canvas(posed, y)
 
     def floor_for(self, y: Tensor, noise: Tensor) -> Tensor:
-        """Attenuation is never negative, but what has negative line integrals is none."""
+        """Attenuation is never negative, but phase contrast is, and shows in the line integrals."""
         y = full_precision(y)
-        is_signed = peak(y.clamp(max=0)) > _DIP_PER_NOISE * noise + _DIP_PER_PEAK * peak(y)
+        deepest_noise = noise * (1 + math.sqrt(2 * math.log(y[0].numel())))
+        is_signed = peak(y.clamp(max=0)) > deepest_noise + _DIP_PER_PEAK * peak(y)
         return torch.zeros_like(noise).masked_fill(is_signed, -math.inf)
 
     def facts(self) -> dict[str, Any]:

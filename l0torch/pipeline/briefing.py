@@ -13,6 +13,10 @@ from l0torch.sensor.description import Sensor
 from l0torch.sensor.noise import Noise
 from l0torch.tracing import can_read
 
+_FLOORS = {
+    True: "The result was kept from going negative.",
+    False: "The data lies further below 0 than its noise, so the result may be negative too.",
+}
 _MERE_OVERSHOOT = 1.2
 """Sharp edges in any photograph go this far above white."""
 
@@ -80,8 +84,8 @@ def accounted(
         for index, each in enumerate(findings)
         for note in each.all_notes()
     )
-    if estimates.floor is not None and (estimates.floor == 0).any():
-        notes += ("The result was kept from going negative.",)
+    if estimates.floor is not None:
+        notes += tuple(dict.fromkeys(_FLOORS[low == 0] for low in estimates.floor.tolist()))
     is_counted = estimates.operator.axes == 3 or any(each.dark is not None for each in sensors)
     if excess > (1 if is_counted else _MERE_OVERSHOOT):
         notes += (

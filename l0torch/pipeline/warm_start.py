@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from l0torch.batch import per_image
+from l0torch.batch import per_image, ratio, squared_norm
 from l0torch.models.fidelity import Fit
 from l0torch.models.shrinkage import shrink
 from l0torch.pipeline.problem import Problem
+
+_FITTING, _MISFITTING = 0.9, 1.25
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ def warm_image(problem: Problem, strength: float) -> Start:
     """Run the recipe's phases: FISTA on the grouped ℓ1 model, then ever less convex rules."""
     image = previous = problem.guess
     fit: Fit | None = None
-    count = 0
+    count, convex = 0, None
     for phase in problem.recipe.warm_start:
         spatial = problem.own_frame(phase.frame)
         setting, frame = problem.conditions.setting(phase, spatial), problem.in_colour(spatial)
@@ -44,4 +46,16 @@ def warm_image(problem: Problem, strength: float) -> Start:
             image = problem.bounded(image)
             earlier, fit = fit, fidelity.fit(image, ahead.target)
             count += 1
+        convex = image if convex is None else convex
+    if problem.recipe.retreat and convex is not None:
+        share = problem.recipe.retreat * _misfit(problem, image.detach())
+        image = torch.lerp(image, convex, per_image(share, image))
     return Start(image, None if fit is None else fit.target, count)
+
+
+def _misfit(problem: Problem, image: Tensor) -> Tensor:
+    """0 if a few sharp edges explain the data to within its noise, and 1 if they plainly do not."""
+    residual = problem.canvas.operator.forward(image) - problem.canvas.data
+    left = (squared_norm(residual.detach()) / residual[0].numel()).sqrt()
+    relative = ratio(left.to(problem.noise), problem.noise.detach())
+    return ((relative - _FITTING) / (_MISFITTING - _FITTING)).clamp(0, 1)

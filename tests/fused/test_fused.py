@@ -61,6 +61,8 @@ class Restored(torch.utils.data.Dataset):
 
     def __getitem__(self, index):
         torch.set_num_threads(1)
+        # Numba's pool is asked for, but PyTorch's own cannot be used after a fork either.
+        torch.get_num_threads = lambda: 2
         return l0.EPIHT(l0.Blur.gaussian(1.0))(grey(32))
 
 

@@ -6,7 +6,7 @@ import scipy.sparse.linalg
 import torch
 
 import l0torch as l0
-from tests.helpers import grey, noisy, psnr, sensing
+from tests.helpers import colour, grey, noisy, psnr, sensing
 
 
 @pytest.fixture
@@ -94,3 +94,39 @@ def test_pylops_and_scipy_operators_restore_images():
     plain = scipy.sparse.linalg.LinearOperator(blur.shape, blur.matvec, blur.rmatvec)
     np.testing.assert_allclose(l0.EPIHT(plain)(y), result, atol=1e-8)
     assert psnr(l0.EPIHT(blur)(y.ravel()), truth) > psnr(y, truth) + 2.5
+
+
+@pytest.mark.parametrize("axes", [(1, 2), (0, 1), None])
+def test_pylops_takes_colour_with_or_without_an_axis_for_it(axes):
+    pylops = pytest.importorskip("pylops")
+    truth, kernel = colour(24).double().numpy(), l0.Blur.disk(2).kernel.double().numpy()
+    truth = truth if axes == (1, 2) else truth.transpose(1, 2, 0).copy()
+    dims = truth.shape if axes else (24, 24)
+    blur = pylops.signalprocessing.Convolve2D(dims, kernel, offset=(2, 2), axes=axes or (0, 1))
+    y = blur @ truth if axes else np.dstack([blur @ plane for plane in truth.transpose(2, 0, 1)])
+    result = l0.EPIHT(blur, noise=0.003)(y)
+    assert result.shape == truth.shape
+    assert psnr(result, truth) > psnr(y, truth) + 5
+
+
+def test_pylops_with_several_outputs():
+    pylops = pytest.importorskip("pylops")
+    truth, one = grey(16)[0].double().numpy(), pylops.Identity((16, 16))
+    twice = pylops.VStack([one, 2 * one])
+    twice.dims, twice.dimsd = (16, 16), (2, 16, 16)
+    for y in (np.stack([truth, 2 * truth]), np.concatenate([truth, 2 * truth]).ravel()):
+        assert psnr(l0.EPIHT(twice, noise=1e-3)(y), truth) > 40
+
+
+def test_deepinv_with_a_map_of_noise(deepinv):
+    levels, truth = 0.03 + 0.04 * torch.rand(1, 1, 32, 32), grey(32)[None]
+    physics = deepinv.physics.Denoising(deepinv.physics.GaussianNoise(levels))
+    result = l0.EPIHT(physics).solve(y := physics(truth))
+    torch.testing.assert_close(result.noise[0], levels.square().mean().sqrt())
+    assert psnr(result.image, truth) > psnr(y, truth) + 2
+
+
+def test_complex_deepinv_physics_gives_a_complex_image(deepinv):
+    truth = grey(16)[None] * torch.tensor(0.6 + 0.8j)
+    physics = deepinv.physics.CompressedSensing(160, (1, 16, 16), dtype=torch.cfloat)
+    assert (l0.EPIHT(physics)(physics(truth)) - truth).norm() < 0.1 * truth.norm()

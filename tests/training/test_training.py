@@ -1,7 +1,4 @@
-import csv
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,33 +11,7 @@ from l0torch.cli.main import main
 from l0torch.training import PatchDataModule, RestorationModule
 from l0torch.training.checkpoints import read_checkpoint
 from l0torch.training.soap import Soap
-from tests.helpers import colour, grey
-
-TINY = [
-    "--stages",
-    "2",
-    "--width",
-    "4",
-    "--frame",
-    "dct:4",
-    "--patch-size",
-    "24",
-    "--batch-size",
-    "2",
-    "--device",
-    "cpu",
-    "-q",
-]
-
-
-@pytest.fixture
-def folder(tmp_path):
-    folder = tmp_path / "photos"
-    (folder / "inner").mkdir(parents=True)
-    l0.write_image(folder / "grey.png", grey(70)[:, :50])
-    l0.write_image(folder / "inner" / "colour.jpg", colour(60))
-    l0.write_image(folder / "tiny.tif", grey(9))
-    return folder
+from tests.training.conftest import TINY
 
 
 def test_batches_are_seeded_and_match_their_operator(folder):
@@ -156,25 +127,10 @@ def test_a_checkpoint_of_every_version_resumes(folder, tmp_path, version):
     assert read_checkpoint(checkpoint)["optimizer_states"][0]["state"][0]["count"] == 4
 
 
-def test_two_processes_train_one_model(folder, tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "l0torch",
-        "train",
-        folder,
-        "-o",
-        tmp_path / "model",
-        "--steps",
-        "3",
-        *TINY,
-    ]
-    subprocess.run([*command, "--devices", "2"], check=True, timeout=600)
-    assert main([*map(str, command[3:]), "-o", str(tmp_path / "alone")]) == 0
-    together, alone = (
-        l0.UnrolledEPIHT.load(tmp_path / name).schedule.theta for name in ("model", "alone")
-    )
-    assert together.abs().sum() > 0
-    assert not torch.allclose(together, alone)
-    with next((tmp_path / "model.run").rglob("metrics.csv")).open() as file:
-        assert any(row["val_psnr"] for row in csv.DictReader(file))
+def test_bfloat16_weights_get_past_the_first_rotation(folder):
+    module = RestorationModule(l0.UnrolledEPIHT(stages=1, warm_start=False))
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    trainer = lightning.Trainer(max_steps=22, accelerator="cpu", precision="bf16-true", **quiet)
+    trainer.fit(module, PatchDataModule(folder, 24, 1, batches_per_epoch=22, validation_batches=1))
+    theta = module.network.schedule.theta
+    assert theta.dtype == torch.bfloat16 and theta.isfinite().all() and theta.any()

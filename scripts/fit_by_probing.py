@@ -1,13 +1,14 @@
-"""Fit the defaults for volumes and counted light, on generated specimens and star fields.
+"""Fit the defaults for volumes, counted light, CT and MRI, on generated objects.
 
-Going back through a hundred 3-D steps is too slow, so the slope comes from pairs of random
-perturbations (Spall's SPSA): python scripts/fit_counts.py --data DATA Counts3D Counts
+Going back through a hundred such steps is too slow, so the slope comes from pairs of random
+perturbations (Spall's SPSA): python scripts/fit_by_probing.py --data DATA Counts3D Radon
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import bodies
 import specimens
 import torch
 from captures import Studio
@@ -20,7 +21,7 @@ from l0torch.estimate.recipes import RECIPES, Recipe
 Case = tuple[Tensor, Tensor, Any]
 """Data, truth and solver."""
 
-THETA, LEVEL, COLOURING, PER_LEVEL, _, MOMENTUM, LEAD = range(7)
+THETA, LEVEL, COLOURING, PER_LEVEL, SECOND_CHANNEL, MOMENTUM, LEAD = range(7)
 CONSTANT, NOISE, SPREAD = range(3)
 PROBE = 0.2
 
@@ -63,11 +64,24 @@ def counted_picture(studio: Studio) -> Case:
     return inside(data, 6), inside(unit * scene + background, 6), l0.EPIHT(blur)
 
 
+def tomography(studio: Studio) -> Case:
+    data, truth, operator = bodies.scan(studio, 96, is_drawn=studio.chance(0.4))
+    return data, truth, l0.EPIHT(operator)
+
+
+def resonance(studio: Studio) -> Case:
+    data, truth, operator = bodies.kspace(studio, 96)
+    solver = l0.EPIHT(operator.meet(data)[0])
+    return data, truth, lambda y: solver(y).abs()
+
+
 CASES: dict[str, tuple[Callable[[Studio], Case], list[int]]] = {
     # How a case is made, and the rows of the tables that matter to it.
     "Counts3D": (counted_stack, [LEVEL, COLOURING, LEAD]),
     "Counts": (counted_picture, [LEVEL, COLOURING, LEAD, MOMENTUM]),
     "Identity3D": (noisy_stack, [THETA, LEVEL, PER_LEVEL]),
+    "Radon": (tomography, [THETA, LEVEL, PER_LEVEL, MOMENTUM, LEAD]),
+    "MRI": (resonance, [LEVEL, SECOND_CHANNEL, LEAD]),
     "Blur3D": (signed_stack, [THETA, LEVEL, COLOURING, PER_LEVEL, LEAD]),
 }
 
@@ -84,7 +98,7 @@ def fit(name: str, studio: Studio, steps: int, rate: float) -> None:
     free = torch.zeros_like(tables)
     free[:, rows, CONSTANT] = 1
     free[:, LEVEL, NOISE] = 0.7
-    free[:, LEVEL, SPREAD] = 0.4 * (name != "Identity3D")
+    free[:, LEVEL, SPREAD] = 0.4 * name.startswith(("Counts", "Blur"))
     for step in range(steps):
         (data, truth, solver), scores = make(studio), []
         direction = free * studio.normal(free).sign()

@@ -1,0 +1,113 @@
+import csv
+import os
+import signal
+import subprocess
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import lightning
+import pytest
+import torch
+
+import l0torch as l0
+from l0torch.cli import train as command
+from l0torch.cli.main import main
+from l0torch.training import PatchDataModule, RestorationModule
+from tests.training.conftest import TINY
+
+TORCHRUN = (
+    "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d "
+    "--rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
+)
+
+
+@pytest.fixture(autouse=True)
+def workplace(folder, monkeypatch):
+    monkeypatch.chdir(folder.parent)
+
+
+def train(name, *flags):
+    return main(
+        ["train", "photos", "-o", name, "--steps", "7", "--checkpoint-every", "3", *TINY, *flags]
+    )
+
+
+def weights(name):
+    return l0.UnrolledEPIHT.load(name).state_dict()
+
+
+@pytest.mark.parametrize(("launcher", "flags"), [("", "--devices 2"), (TORCHRUN, "")])
+def test_two_processes_train_as_one_does_on_both_their_batches(launcher, flags):
+    assert train("start", "--steps", "1", "--learn", "thresholds,theta") == 0
+    line = f"{launcher} -m l0torch train photos -o model --steps 3 --weights start {flags}"
+    printed = subprocess.check_output(
+        [sys.executable, *line.split(), *TINY], text=True, timeout=600
+    )
+    assert printed.count("Saved") == 1
+    alone = l0.UnrolledEPIHT.load("start")
+    alone.trained_for = None
+    data = PatchDataModule("photos", 24, 2, tasks={"deblur": 7, "denoise": 3}, batches_per_epoch=6)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    lightning.Trainer(
+        max_steps=3, accumulate_grad_batches=2, limit_val_batches=0, accelerator="cpu", **quiet
+    ).fit(RestorationModule(alone), data)
+    torch.testing.assert_close(weights("model"), alone.state_dict(), atol=2e-4, rtol=0)
+    with next(Path("model.run").rglob("metrics.csv")).open() as file:
+        assert any(row["val_psnr"] for row in csv.DictReader(file))
+
+
+@pytest.fixture
+def signalled(monkeypatch):
+    def train_until(number, name):
+        def step(self, batch, index, original=RestorationModule.training_step):
+            if self.global_step == 4:
+                signal.raise_signal(number)
+            return original(self, batch, index)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(RestorationModule, "training_step", step)
+            return train(name)
+
+    return train_until
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_leaves_a_checkpoint_and_a_failing_code(signalled, number, capsys):
+    before = signal.getsignal(number)
+    assert signalled(number, "cut") == 128 + number
+    (message,) = capsys.readouterr().err.splitlines()
+    assert "step 5" in message and not Path("cut").exists()
+    assert signal.getsignal(number) == before
+    assert train("cut", "--resume") == train("whole") == 0
+    torch.testing.assert_close(weights("cut"), weights("whole"))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGUSR1")
+def test_under_slurm_a_job_requeues_itself_and_no_other_run_gets_its_weights(
+    signalled, monkeypatch
+):
+    assert train("whole") == train("other", "--seed", "5") == 0
+    Path("scontrol").write_text('#!/bin/sh\necho "$@" > asked\n')
+    Path("scontrol").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{Path.cwd()}:{os.environ['PATH']}")
+    for name, value in {
+        "NTASKS": 1,
+        "JOB_NAME": "a",
+        "JOB_ID": 41,
+        "PROCID": 0,
+        "LOCALID": 0,
+    }.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    assert signalled(signal.SIGUSR1, "cut") > 0
+    assert Path("asked").read_text() == "requeue 41\n"
+    assert train("beside", "--seed", "5") == train("cut") == 0
+    torch.testing.assert_close(weights("beside"), weights("other"))
+    torch.testing.assert_close(weights("cut"), weights("whole"))
+    assert train("cut") == 1
+
+
+def test_a_gpus_index_reaches_the_trainer(monkeypatch):
+    monkeypatch.setattr(command, "device_for", torch.device)
+    options = command.hardware_for(Namespace(device="cuda:1", devices=1, nodes=1))
+    assert (options["accelerator"], options["devices"]) == ("cuda", [1])
