@@ -47,7 +47,7 @@ def real_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def total(x: Tensor) -> Tensor:
     """Each image's sum. Rows are added up in float64, since objectives are compared closely."""
-    return x.sum(-1).reshape(len(x), -1).sum(1, dtype=wide_dtype(x))
+    return x.sum(-1).reshape(x.shape[0], -1).sum(1, dtype=wide_dtype(x))
 
 
 def wide_dtype(x: Tensor) -> torch.dtype:
@@ -69,12 +69,12 @@ def squared_norm(x: Tensor) -> Tensor:
     if x.requires_grad or x.stride(-1) != 1:
         return dot(x, x)
     rows = torch.linalg.vector_norm(x, dim=-1)  # This needs no temporary.
-    return rows.square().reshape(len(x), -1).sum(1, dtype=wide_dtype(x))
+    return rows.square().reshape(x.shape[0], -1).sum(1, dtype=wide_dtype(x))
 
 
 def peak(x: Tensor) -> Tensor:
     """Each image's largest magnitude."""
-    return x.abs().reshape(len(x), -1).amax(1)
+    return x.abs().reshape(x.shape[0], -1).amax(1)
 
 
 def nanmedian(x: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """What the maps of fit_sensor.py learn from: features, the right answers, and the losses."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -12,7 +11,6 @@ from torch import Tensor
 from l0torch import EPIHT, Blur, Identity, Noise
 from l0torch.estimate import spectrum, verdict
 from l0torch.estimate.blind.candidates import shake_candidates, smooth_candidates
-from l0torch.estimate.blind.choice import choice_features, weighed
 from l0torch.estimate.camera import Reading
 from l0torch.estimate.evidence import Trial
 from l0torch.estimate.flaws import eight_bit_white, usable_for_noise
@@ -31,7 +29,7 @@ from l0torch.sensor.noise import nearness, radii
 Example = tuple[Tensor, Tensor]
 """Rows of features, and of what they should give."""
 
-CAUTIOUS_QUANTILE, SAFE_QUANTILE = 0.3, 0.12
+CAUTIOUS_QUANTILE = 0.3
 PLAIN = EPIHT(gamma=1, clip=None, bounds=None, mend=False)
 
 
@@ -116,13 +114,15 @@ class Shot:
         trial = verdict.trial_of(self.judged_scene, candidate.kernel)
         gamma = verdict.curve_of(self.judged_scene, trial)
         features = verdict.gain_features(self.judged_scene, trial, candidate.source, gamma)
-        return features[None], self.gains(candidate, trial, gamma, verdict.CAUTIONS)[None]
+        return features[None], self.gains(candidate, trial, gamma)[None]
 
-    def gains(
-        self, candidate: verdict.Candidate, trial: Trial, gamma: Gamma, cautions: Sequence[float]
-    ) -> Tensor:
+    def gains(self, candidate: verdict.Candidate, trial: Trial, gamma: Gamma) -> Tensor:
         """Of real solves on the brightness. An estimated kernel must also beat mere denoising."""
-        white, blur, side = self.reading.white, Blur(candidate.kernel), len(candidate.kernel)
+        white, blur, side = (
+            self.reading.white,
+            Blur(candidate.kernel, check=False),
+            len(candidate.kernel),
+        )
         part = (slice(None), *richest(self.data, max(150, 7 * side // 2)))
         data, truth = (x[part].mean(0, keepdim=True) / white for x in (self.data, self.truth))
         clip, level = self.reading.clip(), self.scene.noise.deviation_at(float(data.mean()))
@@ -132,7 +132,7 @@ class Shot:
         lift = trial.noise / max(trial.stated_noise, 1e-9)
         results = [
             PLAIN(ideal, blur, noise=noise.scaled(lift * caution)).clamp(0, 1 / white)
-            for caution in cautions
+            for caution in verdict.CAUTIONS
         ]
         reach = min(max(5, side // 5), min(data.shape[1:]) // 5)
         margin = reach + 4
@@ -140,9 +140,7 @@ class Shot:
         def score(image: Tensor, shift: tuple[float, float]) -> float:
             return psnr(shifted(image, shift, margin) + 1e-4, inside(truth, margin))
 
-        start, end = (
-            best_shift(x, truth, margin, reach) for x in (data, results[len(results) // 2])
-        )
+        start, end = (best_shift(x, truth, margin, reach) for x in (data, results[1]))
         before = score(data, start)
         if candidate.source != "given" and level > 0.003:
             before = max(before, score(PLAIN(data, Identity(), noise=noise), start))
@@ -209,36 +207,6 @@ def gain_loss(predicted: Tensor, gains: Tensor) -> Tensor:
     level = error.mean(1, keepdim=True)
     cautious = torch.maximum(CAUTIOUS_QUANTILE * level, (CAUTIOUS_QUANTILE - 1) * level)
     return cautious.mean() + F.smooth_l1_loss(error, level.expand_as(error), beta=0.3)
-
-
-def choice_example(studio: Studio) -> Example:
-    """What each kernel that is found for one picture really gains."""
-    kind = ("shake", "shake", "shake", "streak", "gaussian", "gaussian", "defocus", None, None)[
-        studio.index(9)
-    ]
-    kernel, side = kind and studio.kernel(kind), round(studio.scale(220, 330))
-    if kind == "shake" and studio.chance(0.1):
-        kernel, side = studio.shake(studio.scale(35, 70)), 380
-    shot = Shot(studio, side, kernel)
-    verdicts, odds = weighed(shot.scene, "auto", None, likely_gamma(shot.scene, shot.reading))
-    if not verdicts:
-        return choice_example(studio)
-    gains = [
-        shot.gains(
-            v.candidate, verdict.trial_of(shot.scene, v.candidate.kernel), v.gamma, [v.caution]
-        )
-        for v in verdicts
-    ]
-    return choice_features(verdicts, odds), torch.stack(gains).expand(-1, 2).clone()
-
-
-def choice_loss(predicted: Tensor, gains: Tensor) -> Tensor:
-    """The first output is the likely gain, and the second a low quantile of it."""
-    likely, low = (
-        torch.where(gains < 0, -(-gains).relu().log1p(), gains.clamp(max=8)) - predicted
-    ).T
-    cautious = torch.maximum(SAFE_QUANTILE * low, (SAFE_QUANTILE - 1) * low)
-    return F.smooth_l1_loss(likely, torch.zeros_like(likely)) + 2 * cautious.mean()
 
 
 def share_example(studio: Studio) -> Example:

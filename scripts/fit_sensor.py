@@ -1,7 +1,7 @@
 """Fit the maps in l0torch/estimate/fitted/ on training photographs and simulated cameras.
 
-python scripts/fit_sensor.py --data DATA spectrum curve kind share gain choice
-Each map depends on those before it, and the last two also on the recipes.
+python scripts/fit_sensor.py --data DATA spectrum curve kind share gain
+Each map depends on those before it, and the last also on the recipes.
 Examples are kept under --out, so a run that was cut short goes on where it stopped.
 """
 
@@ -24,12 +24,11 @@ CHUNK = 20
 
 def gathered(make: Callable[[Studio], Example], count: int, data: Path, folder: Path) -> Example:
     folder.mkdir(parents=True, exist_ok=True)
-    # A map that builds on the gains must not meet the pictures that those were fitted on.
-    chunks, first_seed = [], 5000 * (make is examples.choice_example)
+    chunks = []
     for seed in range(count // CHUNK):
         path = folder / f"{seed}.safetensors"
         if not path.exists():
-            studio = Studio(data, first_seed + seed)
+            studio = Studio(data, seed)
             with torch.no_grad():
                 x, y = map(torch.cat, zip(*(make(studio) for _ in range(CHUNK)), strict=True))
             safetensors.torch.save_file({"x": x, "y": y}, path)
@@ -91,7 +90,6 @@ MAPS = {
     "share": (examples.share_example, 8000, examples.share_loss, 32, 3000, 0.03),
     "kind": (examples.kind_example, 4000, F.cross_entropy, 24, 1000, 0.1),
     "gain": (examples.gain_example, 620, examples.gain_loss, 32, 1500, 0.15),
-    "choice": (examples.choice_example, 900, examples.choice_loss, 24, 700, 0.2),
 }
 
 if __name__ == "__main__":
@@ -102,7 +100,5 @@ if __name__ == "__main__":
         make, count, *settings = MAPS[key]
         rows = gathered(make, count, arguments.data, arguments.out / key)
         torch.manual_seed(0)
-        members = [
-            fitted(*rows, *settings) for _ in range(4 if key in ("share", "gain", "choice") else 1)
-        ]
+        members = [fitted(*rows, *settings) for _ in range(4 if key in ("share", "gain") else 1)]
         safetensors.torch.save_file(averaged(members), FITTED / f"{key}.safetensors")

@@ -175,9 +175,9 @@ class _Scan:
         return np.degrees(angles) if unit == "radians" else angles
 
     def without_stripes(self, data: Pixels, centre: float) -> Pixels:
-        offsets = (
-            None if self.arguments.keep_stripes else recognise.stripes_of(_mean([data]), centre)
-        )
+        from l0torch.estimate.stripes import stripes_of  # SciPy is slow to import.
+
+        offsets = None if self.arguments.keep_stripes else stripes_of(_mean([data]), centre)
         if offsets is None or not offsets.any():
             return data
         self.notes.append("Stripes that would make rings were removed.")

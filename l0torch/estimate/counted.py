@@ -30,15 +30,17 @@ def describe_counts(picture: Tensor, found: Findings, request: Request) -> bool:
     has_points = not is_volume and glow.has_points(planes, level)
     if not (is_volume or photons or ((has_points or noise.gain) and not eight_bit_white(planes))):
         return False
+    clip = given.clip
+    if clip == "auto":
+        highest = clip_level(planes) if operator.mixes_pixels else None
+        clip = highest and highest * unit
+    if clip is not None and not is_volume and eight_bit_white(planes):
+        return False  # A photograph with lights, which ``linearise`` serves better.
     if photons is not None:
         noise = photons.scaled(unit)
         found.noise_notes.append(
             "The noise grows with the signal, as that of counted photons does."
         )
-    clip = given.clip
-    if clip == "auto":
-        highest = clip_level(planes) if operator.mixes_pixels else None
-        clip = highest and highest * unit
     sensor = replace(given.sensor(noise), white=unit, clip=clip, mean=unit * float(planes.mean()))
     level = sensor.level / unit
     is_light = glow.is_light(planes, level)

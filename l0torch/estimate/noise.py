@@ -46,10 +46,10 @@ def _in_flat_patches(y: Tensor) -> Tensor:
     """
     height, width = (min(_PATCH, n) for n in y.shape[-2:])
     if height * width < 8:
-        return y.new_zeros(len(y))
+        return y.new_zeros(y.shape[0])
     stride = max(1, math.ceil(math.sqrt(math.prod(y.shape[1:]) / _MOST_PATCHES)))
     patches = (
-        y.unfold(2, height, stride).unfold(3, width, stride).reshape(len(y), -1, height * width)
+        y.unfold(2, height, stride).unfold(3, width, stride).reshape(y.shape[0], -1, height * width)
     )
     spectra = (patches - patches[..., :1]) @ _cosines(height, width).to(y).T
     low, high = spectra.tensor_split([max(2, height * width // 4 - 2)], -1)

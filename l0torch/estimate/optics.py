@@ -27,7 +27,7 @@ _TRUSTED, _TRUSTED_IF_RISKY, _UNCERTAIN_SHARE = 0.0, 1.5, 0.6
 """In dB of forecast gain. Below it, only part of the change is applied."""
 _CLEAR_MISFIT = 0.5
 """In dB that more caution would gain, before a given kernel on ideal data is doubted."""
-_POOR_SHARE, _LEAST_SHARE = 0.76, 0.3
+_POOR_SHARE, _LEAST_SHARE, _MOST_CLIPPED = 0.76, 0.3, 0.08
 _SHARE_OF_CAMERA_NOISE = 0.35
 """Nobody asked for denoising, and texture can pass for such noise."""
 _LEAST_MISFIT = 0.02
@@ -45,15 +45,17 @@ def check_kernel(found: Findings, picture: Tensor, reading: Reading, request: Re
     window = QUICKLY_CHECKED_SIDE if is_ideal else CHECKED_SIDE
     side = max(window, 5 * max(kernel.shape))
     scene = scene_of(picture, reading, found.sensor.noise, given, side)
+    is_telling = True
     if found.sensor.clip is not None:
         # Clipped lights show the curve well, but would make even the true kernel ring in a trial.
         gamma, level = curve_of(scene, trial_of(scene, kernel)), found.sensor.clip / reading.white
         scene = replace(
             scene, grey=without_lights(scene.grey, level, max(kernel.shape)), gamma=gamma
         )
+        is_telling = bool((scene.grey > 0.98 * level).float().mean() < _MOST_CLIPPED)
     verdict = judged(scene, Candidate(kernel, "given"))
     _adopt_curve(found, verdict, given)
-    is_misfit = verdict.share < _POOR_SHARE
+    is_misfit = is_telling and verdict.share < _POOR_SHARE
     is_doubted = not is_ideal or verdict.gain > verdict.gains[0] + _CLEAR_MISFIT
     if knows_noise or not (is_misfit or is_doubted):
         return

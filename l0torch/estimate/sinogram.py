@@ -10,7 +10,6 @@ from l0torch.operators.radon import detectors_for
 _CLEARLY = 2.0
 _LEAST_TRANSMISSION = 1e-4
 _SNAP = 0.12
-_STRIPE_BLOCKS = 4
 
 
 def has_views_as_rows(sinogram: Sinogram) -> bool | None:
@@ -82,34 +81,6 @@ def likely_centre(sinogram: Sinogram, degrees: Sinogram) -> float:
     middle, whole = (len(sinogram) - 1) / 2, len(sinogram) // 2
     nearest = middle if error > 0.2 or abs(centre - middle) <= abs(centre - whole) else whole
     return nearest if abs(centre - nearest) < max(_SNAP, 3 * error) else round(centre, 2)
-
-
-def stripes_of(sinogram: Sinogram, centre: float) -> Sinogram:
-    """Each detector's own offset: what is narrow, the same in all views, and not mirrored."""
-    from scipy import ndimage
-
-    if min(sinogram.shape) < 4 * _STRIPE_BLOCKS:
-        return np.zeros(len(sinogram))
-    offsets = np.zeros(len(sinogram))
-    for _ in range(3):
-        rest = sinogram - offsets[:, None]
-        rest = rest - ndimage.gaussian_filter1d(ndimage.median_filter(rest, (5, 1)), 2, axis=0)
-        rest = rest + offsets[:, None] - ndimage.median_filter(rest, (7, 1))
-        blocks = np.stack([np.median(b, 1) for b in np.array_split(rest, _STRIPE_BLOCKS, 1)])
-        offsets = np.median(rest, 1)
-        error = max(float(np.median(blocks.std(0))), 2e-4 * np.ptp(sinogram))
-        offsets *= np.abs(offsets) > np.maximum(2 * blocks.std(0), 2.5 * error)
-    return offsets * ~_is_mirrored(offsets, centre)
-
-
-def _is_mirrored(offsets: Sinogram, centre: float) -> Sinogram:
-    """The wall of a tube on the axis draws a stripe too, but on both sides."""
-    from scipy import ndimage
-
-    places = np.arange(len(offsets))
-    nearby = ndimage.maximum_filter1d(np.abs(offsets), 3)
-    opposite = np.interp(2 * centre - places, places, nearby, left=0, right=0)
-    return (opposite > np.abs(offsets) / 4) & (np.count_nonzero(offsets) < len(offsets) / 5)
 
 
 def size_for(sinogram: Sinogram, degrees: Sinogram, centre: float) -> int:

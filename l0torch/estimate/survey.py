@@ -80,7 +80,7 @@ def split_noise(noise: Any, count: int) -> tuple[PerImage | None, tuple[Noise, .
 def one_per_image(values: PerImage, like: Tensor, name: str) -> Tensor:
     """A checked, non-negative tensor with the shape, dtype and device of ``like``."""
     values = torch.as_tensor(values, dtype=like.dtype).flatten()
-    if len(values) not in (1, len(like)):
+    if values.shape[0] not in (1, like.shape[0]):
         raise ValueError(
             f"{name} must be one number or one for each image, "
             f"but there are {len(values)} values for {len(like)} images."

@@ -66,7 +66,7 @@ class Conditions:
     ) -> "Conditions":
         """``noise`` is divided by ‖A‖ already, so that it has the units of ``contrast``."""
         contrast = contrast.clamp(min=_LEAST_CONTRAST)
-        gains, density = operator.power_spectrum(_grid(operator, noise, len(noise))), None
+        gains, density = operator.power_spectrum(_grid(operator, noise, noise.shape[0])), None
         if model is not None and model.spectrum is not None:
             density = model.density(gains.shape[-1], noise)[
                 (slice(None), *[None] * (gains.ndim - 3))

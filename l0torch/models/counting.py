@@ -15,6 +15,8 @@ from l0torch.operators.base import Canvas
 from l0torch.operators.borders import extend
 
 _LEAST_MEASURED = 0.1
+_IN_DEPTH = 0.58
+"""A volume loses so much light past its faces that steps may be longer than the root's ½."""
 
 
 class Counts:
@@ -77,7 +79,8 @@ class CountingFidelity(Fidelity):
 
     def descend(self, fit: Fit, image: Tensor, previous: Tensor, weight: Tensor) -> Tensor:
         ahead = fit.mapped.maximum(image / 2)  # Once at 0, light could not grow again.
-        return ahead * self.counts.factor(self._predicted(ahead.square())).sqrt()
+        factor = self.counts.factor(self._predicted(ahead.square()))
+        return ahead * (factor.sqrt() if image.ndim == 4 else factor.log().mul_(_IN_DEPTH).exp_())
 
     def _predicted(self, light: Tensor) -> Tensor:
         return self.canvas.operator.forward(light).relu_() + self.counts.pedestal

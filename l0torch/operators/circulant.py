@@ -72,4 +72,4 @@ def power(spectrum: Tensor) -> Tensor:
 
 def largest_gain(gains: Tensor, axes: int = 2) -> Tensor:
     """The maximum of a diagonal: one for each image if it has a batch axis, and else one."""
-    return gains.reshape(len(gains) if gains.ndim == axes + 2 else 1, -1).amax(1)
+    return gains.reshape(gains.shape[0] if gains.ndim == axes + 2 else 1, -1).amax(1)

@@ -103,7 +103,7 @@ def between_holes(y: Tensor, known: Tensor) -> Tensor:
     if min(y.shape[-2:]) < 2:
         return torch.zeros_like(y)
     blocks = F.unfold(torch.where(known, y, math.nan).flatten(0, 1)[:, None], 2)
-    a, b, c, d = (corner.reshape(len(y), -1) for corner in blocks.unbind(1))
+    a, b, c, d = (corner.reshape(y.shape[0], -1) for corner in blocks.unbind(1))
     slope = (a - d).square() + (b - c).square()
     flat = slope <= nanmedian(slope)
     return torch.where(flat, (a - b - c + d) / 2, math.nan)

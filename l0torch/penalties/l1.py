@@ -4,7 +4,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from l0torch.penalties.base import Penalty, Weight
-from l0torch.tracing import can_read
+from l0torch.tracing import needs_plain_operations
 
 
 class L1(Penalty):
@@ -26,4 +26,4 @@ class L1(Penalty):
 
 def _is_plain(number: Tensor) -> bool:
     """Whether it can be read for free and without losing a gradient."""
-    return number.device.type == "cpu" and can_read(number) and not number.requires_grad
+    return number.device.type == "cpu" and not (number.requires_grad or needs_plain_operations())

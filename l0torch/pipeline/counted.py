@@ -9,12 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from l0torch.batch import per_image, ratio, squared_norm
 from l0torch.estimate.recipes import Recipe
 from l0torch.estimate.survey import Estimates
 from l0torch.estimate.weights import Conditions
 from l0torch.models.counting import CountingFidelity, Counts, measured_on
 from l0torch.models.fidelity import Fidelity
+from l0torch.operators.blur import Blur
 from l0torch.operators.borders import extend
+from l0torch.operators.kernels import gaussian
 from l0torch.pipeline.problem import Problem
 from l0torch.sensor.description import Sensor
 
@@ -23,6 +26,9 @@ _LEAST_PEDESTAL = 0.003
 """As a share of the contrast."""
 _FAINTEST_START, _FAINTEST = 0.1, 1e-4
 """As shares of the pedestal. Light at 0 could never grow."""
+_STAR_WIDTH, _FLUX_WIDTH = 0.55, 1.0
+"""In pixels. A star that falls between pixels cannot be drawn narrower without blocks."""
+_SHARE_PER_MISFIT, _MOST_SHARE = 2.0, 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +38,7 @@ class CountedProblem(Problem):
     term: CountingFidelity
     floor: Tensor
     """In the result's units."""
+    has_sky: bool
 
     @classmethod
     def of(
@@ -74,6 +81,7 @@ class CountedProblem(Problem):
             "conditions": conditions,
             "kind": counted_kind(operator.axes),
             "term": CountingFidelity(canvas, counts),
+            "has_sky": sensor.has_sky,
             "floor": operator.first_guess(floor.expand_as(data)),
         }
         return cls(**vars(plain) | changed)
@@ -97,7 +105,29 @@ class CountedProblem(Problem):
         return image.clamp(min=(_FAINTEST * self.term.counts.pedestal).sqrt())
 
     def picture(self, image: Tensor) -> Tensor:
-        return self.floor + super().picture(image.relu().square())
+        light = image.relu().square()
+        return self.floor + super().picture(self._for_photometry(light) if self.has_sky else light)
+
+    def _for_photometry(self, light: Tensor) -> Tensor:
+        """Flux that the fit left out is put back, and as much of the data as the kernel misfits.
+
+        Otherwise what a bright star's kernel lacks would gather in a ring around it.
+        """
+        operator, data = self.canvas.operator, self.canvas.data
+        left = (data - operator.forward(light)) * self.term.counts.exact
+        misfit = ratio(squared_norm(left.detach()), squared_norm(data.detach())).sqrt()
+        share = per_image((_SHARE_PER_MISFIT * misfit).clamp(max=_MOST_SHARE), light)
+        restored = _softened(light, _STAR_WIDTH) + operator.first_guess(
+            _softened(left, _FLUX_WIDTH)
+        )
+        # The sky may dip as its noise does, but not within a star's glow.
+        lowest = _softened(data, _FLUX_WIDTH) / 2 - 3 * per_image(self.noise, data)
+        restored = restored.maximum(lowest.clamp(max=0))
+        return torch.lerp(restored, operator.first_guess(data), share)
+
+
+def _softened(image: Tensor, width: float) -> Tensor:
+    return Blur(gaussian(width), "periodic", check=False).forward(image)
 
 
 def counted_kind(axes: int) -> str:

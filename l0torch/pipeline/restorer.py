@@ -135,7 +135,7 @@ class Restorer(nn.Module):
             noise = operator.stated_noise()
         if can_read(batch):
             _keep_freed_memory()
-        levels, models = split_noise(noise, len(batch))
+        levels, models = split_noise(noise, batch.shape[0])
         given = self.given_with(noise, operator)
         request = Request(given, models, noise is not None, operator is None, self.colour)
         with torch.autocast("cpu" if batch.is_meta else batch.device.type, enabled=False):

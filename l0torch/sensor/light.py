@@ -8,7 +8,7 @@ from l0torch.batch import ratio
 from l0torch.operators.blur import Blur
 
 SKY_BLOCK = 24
-_SKY_QUANTILE = 0.15
+_SKY_QUANTILE = 0.3
 _FLUX_WIDTH = 8.0
 
 

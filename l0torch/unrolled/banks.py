@@ -80,7 +80,7 @@ class FilterBank(nn.Module):
         stride, taps = self.stride, self.size // self.stride
         matrix = self._matrix(stage, True, bands) * (thresholds * stride**2)
         shifted = torch.bmm(matrix.mT, bands.flatten(2)).view(
-            len(bands), -1, taps, taps, *bands.shape[2:]
+            bands.shape[0], -1, taps, taps, *bands.shape[2:]
         )
         phases = _overlap_add(_overlap_add(shifted, -2), -1)
         size = bands.shape[2] * stride, bands.shape[3] * stride

@@ -38,7 +38,7 @@ class Neighbourhood(nn.Module):
         self, bands: Tensor, memory: Tensor | None, condition: Tensor, stage: int, colour: bool
     ) -> tuple[Tensor, Tensor]:
         """The coefficients that hard thresholding removes, and the new memory."""
-        copy, count = self.architecture.copy_for(stage), len(bands)
+        copy, count = self.architecture.copy_for(stage), bands.shape[0]
         read, guide, write = (w[copy].to(bands) for w in (self.read, self.guide, self.write))
         inner_bias, outer_bias = (condition @ self.bias[copy].to(bands).T)[:, None].chunk(2, 2)
         size = _log_size(bands).flatten(2)

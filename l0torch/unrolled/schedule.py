@@ -62,7 +62,9 @@ class Schedule(nn.Module):
         channels = tuning.problem.conditions.channels
         condition = self._condition(tuning, kind)
         of_image = condition[::channels].T
-        lam = tuning.lam.expand(len(tuning.theta), channels, -1, 1, 1).flatten(0, 1)[:, :-1, 0, 0]
+        lam = tuning.lam.expand(tuning.theta.shape[0], channels, -1, 1, 1).flatten(0, 1)[
+            :, :-1, 0, 0
+        ]
         thresholds = ((2 * lam).clamp(min=1e-18).sqrt()).expand(stages, -1, -1)
         theta = tuning.theta.expand(stages, -1)
         momentum = F.pad(tuning.momentum.expand(stages, -1), (0, 0, 0, 1))
@@ -86,9 +88,9 @@ class Schedule(nn.Module):
         conditions = tuning.problem.conditions
         features = conditions.features.repeat_interleave(conditions.channels, 0)
         flags = features.new_tensor([kind == flagged for flagged in _FLAGGED_KINDS])
-        channel = torch.arange(len(features), device=features.device) % conditions.channels
+        channel = torch.arange(features.shape[0], device=features.device) % conditions.channels
         is_chroma = ((channel > 0) & conditions.colour)[:, None]
-        features = torch.cat([features, flags.expand(len(features), -1), is_chroma], 1)
+        features = torch.cat([features, flags.expand(features.shape[0], -1), is_chroma], 1)
         if "network" not in self.architecture.learn:
             return features
         kernel = _band_trends(tuning, _SUMMARY_FRAME).flatten(1)

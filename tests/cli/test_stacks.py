@@ -90,7 +90,7 @@ def test_peaks_too_high_for_the_type_are_written_as_floats(run, capsys):
 def ome_part(number, names):
     links = "".join(
         f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1">'
- f'<UUID FileName="{name}">urn:uuid:{z}</UUID></TiffData>'
+        f'<UUID FileName="{name}">urn:uuid:{z}</UUID></TiffData>'
         for z, name in enumerate(names)
     )
     sizes = f'SizeX="12" SizeY="12" SizeZ="{len(names)}" SizeC="1" SizeT="1"'

@@ -4,9 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import torch
 import torch.nn.functional as F
-from torch import Tensor
 
 from l0torch.estimate.blind.candidates import shake_candidates, smooth_candidates
 from l0torch.estimate.blind.streaks import overlaps
@@ -17,8 +15,6 @@ from l0torch.sensor.description import BlurKind
 _COARSE, _LEAST_BEND = 6, 2e-3
 _UNLIKELY, _AS_LIKELY, _LIKELY = math.log(0.02), math.log(0.5), math.log(0.7)
 _DB_PER_ODDS = 0.6
-_COMPARED = 5
-"""The first features: the forecasts, and the two scores of the edges."""
 _FIRST_STYLE_BONUS, _GAUSSIAN_BONUS = 0.4, 0.6
 """In dB. The first style of search is right most often, and a wrong Gaussian rings least."""
 _AGREEING, _SAME = 0.8, 0.95
@@ -37,10 +33,19 @@ def chosen(scene: Scene, kind: BlurKind, size: int | None, likely_gamma: Gamma) 
     """None if the picture is best left as it is."""
     if _is_featureless(scene):
         return None
-    verdicts, odds = weighed(scene, kind, size, likely_gamma)
+    candidates = list(smooth_candidates(scene, kind, size))
+    odds = kind_odds(scene, candidates) if kind == "auto" else dict.fromkeys(KINDS, 0.0)
+    verdicts = [judged(scene, each) for each in candidates if not each.is_impulse]
+    shaken: list[Verdict] = []
+    if odds["shake"] > _UNLIKELY or odds["none"] < _LIKELY:
+        to_beat = max((each.gain for each in verdicts), default=0) + _CLEAR_LEAD
+        found = shake_candidates(scene, kind, size, likely_gamma)
+        shaken = _judged_shakes(scene, found, -math.inf if odds["shake"] > _UNLIKELY else to_beat)
+        if shaken and shaken[0].gain > to_beat and _is_seconded(shaken[0], shaken):
+            odds["shake"] = max(odds["shake"], _AS_LIKELY)
+    verdicts += shaken
     if not verdicts:
         return None
-    shaken = [each for each in verdicts if each.candidate.kind == "shake"]
 
     def prior(name: str) -> float:
         return _DB_PER_ODDS * max(odds[name], _UNLIKELY)
@@ -57,34 +62,6 @@ def chosen(scene: Scene, kind: BlurKind, size: int | None, likely_gamma: Gamma) 
     is_worthwhile = best.gain > (_WORTHWHILE_IF_PLAIN if is_plain else _WORTHWHILE)
     beats_none = best.gain + prior(name) > prior("none")
     return Choice(best, is_plain) if kind != "auto" or (is_worthwhile and beats_none) else None
-
-
-def weighed(
-    scene: Scene, kind: BlurKind, size: int | None, likely_gamma: Gamma
-) -> tuple[list[Verdict], dict[str, float]]:
-    """A verdict on each kernel that was worth looking for, and the log odds of each kind."""
-    smooth = list(smooth_candidates(scene, kind, size))
-    odds = kind_odds(scene, smooth) if kind == "auto" else dict.fromkeys(KINDS, 0.0)
-    verdicts = [judged(scene, each) for each in smooth if not each.is_impulse]
-    if odds["shake"] < _UNLIKELY and odds["none"] > _LIKELY:
-        return verdicts, odds
-    to_beat = max((each.gain for each in verdicts), default=0)
-    found = shake_candidates(scene, kind, size, likely_gamma)
-    shaken = _judged_shakes(scene, found, -math.inf if odds["shake"] > _UNLIKELY else to_beat)
-    return verdicts + shaken, odds
-
-
-def choice_features(verdicts: list[Verdict], odds: dict[str, float]) -> Tensor:
-    """For each kernel: its own verdict, how that stands among the rest, and who agrees with it."""
-    own = torch.stack([torch.cat([each.gains, each.features]) for each in verdicts])
-    is_shake = torch.tensor([each.candidate.kind == "shake" for each in verdicts])
-    likeness = overlaps([each.candidate.kernel for each in verdicts])[1].fill_diagonal_(0)
-    agreement = [(likeness * among).amax(1) for among in (is_shake, ~is_shake)]
-    kinds = torch.tensor([[odds[name] for name in (v.candidate.kind, *KINDS)] for v in verdicts])
-    is_first = is_shake & (is_shake.cumsum(0) == 1)
-    standing = own[:, :_COMPARED] - own[:, :_COMPARED].amax(0)
-    facts = torch.stack([*(-(1.02 - each).log() for each in agreement), is_first], 1)
-    return torch.cat([facts, kinds.clamp(min=_UNLIKELY), standing, own], 1)
 
 
 def _is_featureless(scene: Scene) -> bool:

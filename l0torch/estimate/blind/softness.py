@@ -43,14 +43,14 @@ def gaussian_blur_of(y: Tensor, noise: Tensor, model: Noise | None = None) -> Bl
     """
     rows, columns = (min(KERNEL_SIDE, n - 1 + n % 2) for n in y.shape[-2:])
     kernels = gaussian_from_covariance(blur_covariance(y, noise, model), (rows, columns))
-    return Blur(kernels[0] if len(y) == 1 else kernels[:, None], check=False)
+    return Blur(kernels[0] if y.shape[0] == 1 else kernels[:, None], check=False)
 
 
 def blur_covariance(y: Tensor, noise: Tensor, model: Noise | None) -> Tensor:
     """Σ for each image, in (row, column) order, less the softness that sharp photographs have."""
     eye = torch.eye(2, dtype=y.dtype, device=y.device)
     if min(y.shape[-2:]) < 24:
-        return 1e-3 * eye.expand(len(y), 2, 2)
+        return 1e-3 * eye.expand(y.shape[0], 2, 2)
     mean, stretch, shear = _fit(y.mean(1), noise / math.sqrt(y.shape[1]), model).unbind(1)
     spread = (stretch.square() + shear.square()).sqrt()
     # Scenes have directions of their own, so a slight ellipse is read as a circle.
