@@ -53,8 +53,8 @@ def plot_report(
     _show(_panel(figure, 1, "whole"), thinned[1], "After", span)
     for column, detail in enumerate(details):
         axes = _panel(figure, column, "crop", None if is_volume else detail.shape[1:])
-        title = f"{('Before', 'After')[column]}, {'along depth' if is_volume else 'at full size'}"
-        _show(axes, _picture(detail), title, span, aspect)
+        name = f"{('Before', 'After')[column]}, {'along depth' if is_volume else 'at full size'}"
+        _show(axes, _picture(detail), name, span, aspect)
     pattern = getattr(operator, "kernel", getattr(operator, "mask", None))
     if pattern is not None:
         pattern = _first(pattern, operator.axes)

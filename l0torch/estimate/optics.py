@@ -23,8 +23,10 @@ from l0torch.sensor.description import Given
 from l0torch.sensor.noise import Noise
 
 _SEARCHED_SIDE, CHECKED_SIDE, QUICKLY_CHECKED_SIDE = 1400, 640, 160
-_TRUSTED, _TRUSTED_IF_RISKY, _UNCERTAIN_SHARE = 0.0, 1.5, 0.6
+_TRUSTED, _TRUSTED_IF_RISKY, _UNCERTAIN_SHARE = 0.0, 1.5, 0.75
 """In dB of forecast gain. Below it, only part of the change is applied."""
+_RINGING_MISFIT, _TRUSTED_DESPITE_MISFIT = 0.15, 4.0
+"""A shake that leaves this share of the contrast unexplained digs holes beside bright things."""
 _CLEAR_MISFIT = 0.5
 """In dB that more caution would gain, before a given kernel on ideal data is doubted."""
 _POOR_SHARE, _LEAST_SHARE, _MOST_CLIPPED = 0.76, 0.3, 0.08
@@ -87,7 +89,7 @@ def find_blur(found: Findings, picture: Tensor, reading: Reading, request: Reque
     given, knows_noise, size = request.given, request.knows_noise, request.size
     scene = scene_of(picture, reading, found.sensor.noise, given, _SEARCHED_SIDE)
     choice = chosen(scene, given.blur, size, likely_gamma(scene, reading))
-    if choice is None:
+    if choice is None or (given.blur == "auto" and _would_ring(choice.verdict, found)):
         _leave_unblurred(found, reading, knows_noise)
         return
     verdict = choice.verdict
@@ -107,6 +109,12 @@ def find_blur(found: Findings, picture: Tensor, reading: Reading, request: Reque
         found.notes.append(
             f"That estimate is uncertain, so only {found.share:.0%} of the change was made."
         )
+
+
+def _would_ring(verdict: Verdict, found: Findings) -> bool:
+    misfit = (verdict.caution - 1) * verdict.assumed_noise * found.sensor.white
+    is_doubtful = verdict.candidate.source == "shake" and verdict.gain < _TRUSTED_DESPITE_MISFIT
+    return is_doubtful and misfit > _RINGING_MISFIT * found.contrast
 
 
 def _leave_unblurred(found: Findings, reading: Reading, knows_noise: bool) -> None:

@@ -29,22 +29,35 @@ def as_operator(candidate: Any) -> LinearOperator:
 class Physics(LinearOperator):
     """A deepinv ``LinearPhysics``. Calling it would add noise, so only its A and Aᵀ are used."""
 
-    def __init__(self, physics: Any, takes_any_shape: bool = True) -> None:
+    takes_any_shape = True
+
+    def __init__(self, physics: Any) -> None:
         super().__init__()
-        self.physics, self.takes_any_shape = physics, takes_any_shape
+        self.physics = physics
+        self.planes: tuple[int, ...] | None = None
+        """The axes between the batch and the rows, where there are several, as in a video."""
 
     def meet(self, y: Any) -> tuple[LinearOperator, Any]:
         """A tensor is deepinv's batch, and a NumPy array is an image."""
-        is_batch = isinstance(y, Tensor)
-        return self if is_batch == self.takes_any_shape else Physics(self.physics, is_batch), y
+        met = Physics(self.physics)
+        met.takes_any_shape = isinstance(y, Tensor)
+        if met.takes_any_shape and y.ndim > 4:
+            met.planes = tuple(self.physics.A_adjoint(y.detach()).shape[1:-2])
+        return met, y
+
+    def presented(self, image: Tensor) -> Tensor:
+        return image if self.planes is None else image.unflatten(1, self.planes)
+
+    def accepted(self, image: Tensor) -> Tensor:
+        return super().accepted(image) if self.planes is None else image.flatten(1, -3)
 
     def forward(self, x: Tensor) -> Tensor:
-        y: Tensor = self.physics.A(x)
+        y: Tensor = self.physics.A(self.presented(x))
         return y
 
     def adjoint(self, y: Tensor) -> Tensor:
         x: Tensor = self.physics.A_adjoint(y)
-        return x
+        return x if self.planes is None else self.accepted(x)
 
     def stated_noise(self) -> Tensor | None:
         """The level of its noise model, if that is Gaussian; of a map, the root mean square."""

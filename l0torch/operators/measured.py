@@ -57,6 +57,7 @@ def far_offset(kernel: Kernel) -> tuple[int, ...] | None:
     """Of a kernel that lies well away from its middle. A streak that starts there does not."""
     offset, spread = _moments(kernel)
     is_far = np.abs(offset) > np.maximum(_A_FEW_PIXELS + 0.5, 2 * spread)
+    is_far &= np.abs(_moments(kernel, 0)[0]) > _A_FEW_PIXELS  # A shake may linger at one end.
     return tuple(map(int, offset.round())) if is_far.any() else None
 
 
@@ -90,9 +91,9 @@ def flaw_of(kernel: Kernel) -> str | None:
     return None if far_offset(kernel) is None else "lies far from its middle pixel"
 
 
-def _moments(kernel: Kernel) -> tuple[Kernel, Kernel]:
+def _moments(kernel: Kernel, least: float = _CORE) -> tuple[Kernel, Kernel]:
     """Along each axis: the centroid's distance from the middle, and the deviation about it."""
-    core = np.where(np.abs(kernel) >= _CORE * np.abs(kernel).max(), np.abs(kernel), 0)
+    core = np.where(np.abs(kernel) >= least * np.abs(kernel).max(), np.abs(kernel), 0)
     means, spreads = [], []
     for axis, length in enumerate(kernel.shape):
         mass = np.moveaxis(core, axis, 0).reshape(length, -1).sum(1) / core.sum()

@@ -111,7 +111,7 @@ class Development:
         if sensor.jpeg is not None:
             image = sensor.jpeg.consistent(image[0], working(piece.data[0]), sensor.white)[None]
         if piece.share < 1:
-            image = torch.lerp(working(piece.data), image, piece.share)
+            image = torch.lerp(working(piece.data), sensor.bounded(image), piece.share)
         return sensor.bounded(image)
 
 

@@ -156,3 +156,12 @@ def test_a_kernel_a_few_pixels_off_stays_where_it_is(tmp_path):
     kernel = torch.nn.functional.pad(l0.Blur.gaussian(1.2, 9).kernel, [8, 2, 3, 7])
     np.save(tmp_path / "k.npy", kernel)
     torch.testing.assert_close(l0.Blur(l0.read_kernel(tmp_path / "k.npy")).kernel, kernel)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_shake_that_lingers_at_one_end_is_not_off_centre(tmp_path):
+    kernel = np.zeros((31, 31))
+    kernel[15, 8:] = 1
+    kernel[15, 5] = 9
+    np.save(tmp_path / "k.npy", kernel)
+    np.testing.assert_allclose(l0.read_kernel(tmp_path / "k.npy"), kernel / kernel.sum())

@@ -121,7 +121,7 @@ def test_pylops_with_several_outputs():
 def test_deepinv_with_a_map_of_noise(deepinv):
     levels, truth = 0.03 + 0.04 * torch.rand(1, 1, 32, 32), grey(32)[None]
     physics = deepinv.physics.Denoising(deepinv.physics.GaussianNoise(levels))
-    result = l0.EPIHT(physics).solve(y := physics(truth))
+    result = l0.EPIHT(physics).solve(y := truth + levels * torch.randn_like(truth))
     torch.testing.assert_close(result.noise[0], levels.square().mean().sqrt())
     assert psnr(result.image, truth) > psnr(y, truth) + 2
 
@@ -129,4 +129,12 @@ def test_deepinv_with_a_map_of_noise(deepinv):
 def test_complex_deepinv_physics_gives_a_complex_image(deepinv):
     truth = grey(16)[None] * torch.tensor(0.6 + 0.8j)
     physics = deepinv.physics.CompressedSensing(160, (1, 16, 16), dtype=torch.cfloat)
-    assert (l0.EPIHT(physics)(physics(truth)) - truth).norm() < 0.1 * truth.norm()
+    y = physics(truth)
+    assert (l0.EPIHT(physics)(y) - truth).norm() < (physics.A_dagger(y) - truth).norm() / 3
+
+
+def test_a_deepinv_video_is_restored_frame_by_frame(deepinv):
+    physics = deepinv.physics.Denoising(deepinv.physics.GaussianNoise(0.05))
+    truth = torch.stack([grey(24), grey(24).mT], 1)[None]
+    result = l0.EPIHT(physics)(y := physics(truth))
+    assert result.shape == truth.shape and psnr(result, truth) > psnr(y, truth) + 2

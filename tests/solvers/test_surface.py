@@ -180,7 +180,7 @@ def test_callback_progress_and_init(capsys):
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda: l0.EPIHT()(torch.tensor([[0, torch.nan]])), "1 NaN or Inf.*Mask"),
+        (lambda: l0.EPIHT()(torch.tensor([[0, torch.nan]])), "1 NaN or Inf.*nan='fill'"),
         (lambda: l0.EPIHT()(np.full((9, 9), np.inf)), "NaN or Inf"),
         (lambda: l0.EPIHT(BLUR)(torch.zeros(4, 30)), "larger than the 4×30 image; crop"),
         (lambda: l0.EPIHT()(torch.zeros(0, 4)), "empty"),
@@ -233,3 +233,34 @@ def test_any_input_gives_a_finite_result_or_a_clear_error(
         result = solver(y)
         assert (result.shape, result.dtype) == (y.shape, y.dtype)
         assert result.double().isfinite().all()
+
+
+@settings(max_examples=60)
+@given(
+    shape=st.sampled_from(
+        [(1, 50, 49), (3, 48, 61), (2, 7, 90), (1, 1, 1), (1, 3, 9, 50), (1, 1, 5, 4)]
+    ),
+    scale=st.sampled_from([0, 1e-20, 1, -3, 6e4, 1e20]),
+    kind=st.sampled_from(["noise", "counts", "points", "slope"]),
+    is_blurred=st.booleans(),
+    gamma=st.sampled_from(["auto", "auto", "srgb", 2.2, 1]),
+    clip=st.sampled_from(["auto", "auto", None, 0.5]),
+    bounds=st.sampled_from(["auto", "auto", None, (0, None), (-1, 1)]),
+    noise=st.sampled_from(
+        [None, None, 0, l0.Noise(0, 0.01), l0.Noise(0.1, 2, [7, 6, 5, 4, 3, 2, 1])]
+    ),
+)
+def test_any_sensor_gives_a_finite_result(
+    shape, scale, kind, is_blurred, gamma, clip, bounds, noise
+):
+    y = {
+        "noise": torch.rand(shape),
+        "counts": torch.poisson(torch.linspace(0, 9, shape[-1]).expand(shape)) / 9,
+        "points": torch.rand(shape) ** 400,
+        "slope": torch.linspace(0, 1, shape[-1]).expand(shape),
+    }[kind] * scale
+    taps = torch.ones([min(n, 3) for n in shape[1:]])
+    blur = (l0.Blur if len(shape) == 3 else l0.Blur3D)(taps / taps.sum())
+    operator = blur if is_blurred else l0.Identity(volume=len(shape) == 4)
+    result = l0.EPIHT(operator, gamma=gamma, clip=clip, bounds=bounds, noise=noise)(y)
+    assert result.shape == y.shape and result.isfinite().all()
