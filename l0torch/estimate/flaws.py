@@ -104,14 +104,14 @@ def hot_pixels(
             is_hot |= is_extreme & _stands_out(own, guesses[:, 1], guesses[:, 2], on_slope, 2.5)
         else:
             is_hot = _stands_out(own, ranked[:, 0], ranked[:, -1], least, per_spread)
-        # A neighbour's own value keeps an eight-bit picture on its levels.
-        nearest = (around - guesses[:, 1:3].mean(1, keepdim=True)).abs().argmin(1, keepdim=True)
         found.append(places[is_hot] + places.new_tensor([0, top, 0]))
-        values.append(around.gather(1, nearest)[is_hot, 0])
+        values.append(guesses[is_hot, 1:3].mean(1))
     places = torch.cat(found)
     if not 0 < len(places) <= _MOST_HOT_SHARE * picture.numel():
         return None
-    return Spots(places.unbind(1), torch.cat(values))
+    white, mended = eight_bit_white(picture), torch.cat(values)
+    step = white / 255 if white else None if picture.is_floating_point() else 1
+    return Spots(places.unbind(1), mended if step is None else (mended / step).round() * step)
 
 
 def _stands_out(own: Tensor, low: Tensor, high: Tensor, least: float, per_spread: float) -> Tensor:

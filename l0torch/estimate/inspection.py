@@ -88,7 +88,10 @@ class _Inspection:
                 found.hot = seen_if_sharp
         reading = self.reading
         if reading is not None and request.judges_kernel and not request.is_blind:
-            check_kernel(found, picture, reading, request)
+            is_stale = found.hot is not seen_if_sharp
+            check_kernel(
+                found, found.cleaned(self.picture) if is_stale else picture, reading, request
+            )
         if request.is_blind and found.blur is None:
             found.blur = in_words(found.kernel, "gaussian")
         self._settle_bounds(reading)

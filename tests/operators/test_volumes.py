@@ -60,7 +60,7 @@ def recorded(peak=200):
     return torch.poisson(peak * light + 2), peak * scene[inside] + 2
 
 
-def test_counts_are_restored_better_than_by_richardson_lucy_with_flux_kept(two_threads):
+def test_counts_are_restored_better_than_by_richardson_lucy(two_threads):
     data, truth = recorded()
     result = l0.EPIHT(LENS).solve(data)
     padded = np.pad(data, [(n // 2,) * 2 for n in LENS.kernel.shape], "reflect")
@@ -70,8 +70,13 @@ def test_counts_are_restored_better_than_by_richardson_lucy_with_flux_kept(two_t
     )
     assert psnr(result.image, truth) > max(psnr(u[4:-4, 6:-6, 6:-6], truth) for u in rivals) + 0.5
     assert result.image.min() >= 0
-    assert float(result.image.sum() / truth.sum()) == pytest.approx(1, abs=0.04)
     assert result.noise_model.gain == pytest.approx(1, rel=0.2)
+
+
+def test_an_object_within_the_stack_keeps_its_flux():
+    truth = 300 * torch.nn.functional.pad(specimen((10, 20, 20)), [8, 8, 8, 8, 5, 5])
+    result = l0.EPIHT(LENS)(torch.poisson(LENS(truth).relu() + 2))
+    assert float((result - 2).sum() / truth.sum()) == pytest.approx(1, abs=0.03)
 
 
 def test_tiles_batches_and_containers_give_the_same_volume():

@@ -29,7 +29,7 @@ def test_stars_get_no_rings_and_keep_their_flux():
     light = scipy.signal.fftconvolve(stars, kernel / kernel.sum(), "same") + 100
     data = random.poisson(light).astype(np.float32)
     result = l0.EPIHT(l0.Blur(kernel / kernel.sum()))(data)
-    assert result.min() > 90
+    assert result.min() > 100 - 2 * 10 > data.min()  # The sky, and its noise.
     assert result[:10].std() < data[:10].std()
     assert result[80, 130] > 3 * data[80, 130]
     fluxes = [(result - np.median(result))[i - 6 : i + 7, j - 6 : j + 7].sum() for i, j in places]

@@ -86,7 +86,7 @@ def test_the_simulated_camera_blurs_light_and_not_values():
         (lambda: l0.EPIHT(blur="motion"), "blur must be"),
         (lambda: l0.estimate_blur(grey(), size=1), "size must be"),
         (lambda: l0.EPIHT(l0.Radon(8, 3), gamma=2.2)(torch.ones(12, 3)), "describe pictures"),
-        (lambda: l0.EPIHT()(np.ma.masked_all((9, 9))), "masked everywhere"),
+        (lambda: l0.EPIHT()(np.ma.masked_all((9, 9))), "masked or NaN everywhere"),
         (lambda: l0.EPIHT()(grey(), noise=[l0.Noise(1)] * 2), "2 values for 1 images"),
     ],
 )

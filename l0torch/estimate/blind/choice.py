@@ -17,7 +17,7 @@ _UNLIKELY, _AS_LIKELY, _LIKELY = math.log(0.02), math.log(0.5), math.log(0.7)
 _DB_PER_ODDS = 0.6
 _FIRST_STYLE_BONUS, _GAUSSIAN_BONUS = 0.4, 0.6
 """In dB. The first style of search is right most often, and a wrong Gaussian rings least."""
-_AGREEING, _SAME = 0.8, 0.95
+_AGREEING, _ALIKE, _SAME = 0.8, 0.92, 0.95
 _WORTHWHILE_IF_PLAIN, _WORTHWHILE, _CLEAR_LEAD, _CONVINCING = -0.5, 0.15, 0.5, 2.5
 """In dB of forecast gain."""
 
@@ -56,12 +56,22 @@ def chosen(scene: Scene, kind: BlurKind, size: int | None, likely_gamma: Gamma) 
         bonus = _GAUSSIAN_BONUS if candidate.kind == "gaussian" else bonus
         return verdict.gain + prior(candidate.kind) + bonus
 
-    best = max(verdicts, key=merit)
+    best = _simplest_like(max(verdicts, key=merit), verdicts)
     name = best.candidate.kind
     is_plain = odds[name] > _LIKELY and (name != "shake" or _is_seconded(best, shaken))
     is_worthwhile = best.gain > (_WORTHWHILE_IF_PLAIN if is_plain else _WORTHWHILE)
     beats_none = best.gain + prior(name) > prior("none")
     return Choice(best, is_plain) if kind != "auto" or (is_worthwhile and beats_none) else None
+
+
+def _simplest_like(best: Verdict, verdicts: list[Verdict]) -> Verdict:
+    """A search for shake that ends in a Gaussian or a disk has found only that, with noise."""
+    smooth = [each for each in verdicts if each.candidate.kind != "shake"]
+    smooth = [each for each in smooth if each.gain > max(best.gain - 2 * _CLEAR_LEAD, 0)]
+    if best.candidate.kind != "shake" or not smooth:
+        return best
+    likeness = overlaps([each.candidate.kernel for each in (best, *smooth)])[1][0, 1:]
+    return smooth[int(likeness.argmax())] if likeness.max() > _ALIKE else best
 
 
 def _is_featureless(scene: Scene) -> bool:
