@@ -63,7 +63,7 @@ def tasks(images: list[Tensor]) -> Iterator[tuple[str, Task]]:
                 f"{name}, {borders}",
                 task(blur(boundary=boundary), 3 / 255, images, peers.DEBLURRING),
             )
-    colour, phantom = [photo("astronaut")[:, 40:296, 110:366]], l0.shepp_logan(128)[None]
+    colour = [photo("astronaut")[:, 40:296, 110:366]]
     yield "Denoising", task(l0.Identity(), 25 / 255, images, peers.DENOISING)
     yield "Colour denoising", task(l0.Identity(), 25 / 255, colour, peers.DENOISING)
     rivals = {name: peers.DEBLURRING[name] for name in ("SPORCO TV", "BM3D")}
@@ -74,21 +74,10 @@ def tasks(images: list[Tensor]) -> Iterator[tuple[str, Task]]:
         "Inpainting",
         task(l0.Mask(known), 0, [x[:, :side, :side] for x in images], peers.INPAINTING),
     )
-    for views in (20, 50):
-        scanner = l0.Radon(128, views)
-        yield (
-            f"CT, {views} views",
-            task(scanner, 0.01 * scanner(phantom).max().item(), [phantom], peers.TOMOGRAPHY),
-        )
 
 
-def ours(operator: l0.LinearOperator) -> dict[str, peers.Peer]:
-    other = (
-        {"l0torch EPIHTLS": l0.EPIHTLS()}
-        if isinstance(operator, l0.Radon)
-        else {"l0torch unrolled": l0.UnrolledEPIHT.pretrained()}
-    )
-    solvers = {"l0torch EPIHT": l0.EPIHT(), **other}
+def ours() -> dict[str, peers.Peer]:
+    solvers = {"l0torch EPIHT": l0.EPIHT(), "l0torch unrolled": l0.UnrolledEPIHT.pretrained()}
     return {
         name: peers.Peer(lambda y, A, *_, solver=s: solver(y, A), None)
         for name, s in solvers.items()
@@ -98,7 +87,7 @@ def ours(operator: l0.LinearOperator) -> dict[str, peers.Peer]:
 def measure(
     name: str, problem: Task, weights: dict[str, float], tune_only: bool
 ) -> Iterator[list[Any]]:
-    for method, peer in (ours(problem.operator) | problem.peers).items():
+    for method, peer in (ours() | problem.peers).items():
 
         def run(y: Tensor, weight: float, peer: peers.Peer = peer) -> Tensor:
             return peer.restore(y, problem.operator, problem.sigma, weight)
@@ -166,8 +155,8 @@ if __name__ == "__main__":
     arguments.out.mkdir(parents=True, exist_ok=True)
     stored = arguments.out / "weights.json"
     tuned_weights = json.loads(stored.read_text()) if stored.exists() else {}
-    figure = Figure(figsize=(16, 11), layout="constrained")
-    panels, marks = iter(figure.subplots(3, 4).flat), {}
+    figure = Figure(figsize=(20, 8), layout="constrained")
+    panels, marks = iter(figure.subplots(2, 5).flat), {}
     for title, each in tasks(pictures):
         if not title.startswith(arguments.only):
             continue

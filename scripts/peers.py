@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import deepinv
 import numpy as np
 import skimage.restoration as restoration
-import skimage.transform
 import sporco.admm.tvl2
 import torch
 from common import bm3d_deblur, bm3d_package
@@ -22,7 +21,6 @@ from l0torch.operators.linalg import conjugate_gradients
 
 Restore = Callable[[Tensor, Any, float, float], Tensor]
 bm3d = bm3d_package()
-MOST_SWEEPS = 100
 
 
 class Peer(NamedTuple):
@@ -81,50 +79,31 @@ def sporco_tv(y: Any, blur: l0.Blur, _: float, weight: float) -> Any:
     return np.roll(result, [n // 2 for n in blur.kernel.shape], (0, 1))
 
 
-def sart(y: Any, scanner: l0.Radon, _: float, sweeps: float) -> Any:
-    # scikit-image turns about pixel n // 2, which for even n is half a pixel off the centre.
-    angles = scanner.angles.double().numpy()
-    shifts = 0.5 * (np.cos(np.radians(angles)) - np.sin(np.radians(angles)) - 1)
-    image = None
-    for _ in range(min(round(sweeps), MOST_SWEEPS)):
-        image = skimage.transform.iradon_sart(y.astype(float), angles, image, -shifts, clip=(0, 1))
-    margin = (scanner.detectors - scanner.size) // 2
-    return image[margin:-margin, margin:-margin]
-
-
 def with_deepinv(prior: str) -> Restore:
-    """Run until the iterates change by less than 1e-4: ADMM where the data step is closed-form."""
+    """Run until the iterates change by less than 1e-4, by ADMM."""
 
     def restore(y: Tensor, operator: Any, sigma: float, weight: float) -> Tensor:
-        method, step, limit = "ADMM", 0.03 / weight, 300
         if isinstance(operator, l0.Blur):
             physics = deepinv.physics.BlurFFT(y.shape, operator.kernel[None, None])
         elif isinstance(operator, l0.Mask):
             physics = deepinv.physics.Inpainting(y.shape, operator.mask.expand_as(y))
-        elif isinstance(operator, l0.Radon):
-            physics = deepinv.physics.LinearPhysics(operator.forward, operator.adjoint)
-            norm = operator.norm(operator.adjoint(y[None])).item()
-            method, step, limit = "FISTA", norm**-2, 500
         else:
             physics = deepinv.physics.Denoising()
         priors = {
             "tv": lambda: deepinv.optim.TVPrior(n_it_max=10),
             "wavelet": lambda: deepinv.optim.WaveletPrior(level=3, wv="db4"),
         }
-        settings = {"stepsize": step, "lambda": weight, "g_param": None, "a": 3}
+        settings = {"stepsize": 0.03 / weight, "lambda": weight, "g_param": None}
         model = deepinv.optim.optim_builder(
-            method,
-            limit,
+            "ADMM",
+            300,
             settings,
             deepinv.optim.L2(),
             priors[prior](),
             early_stop=True,
             thres_conv=1e-4,
         )
-        start = operator.first_guess(y[None])
-        return model(y[None], physics, init=(start, start) if method == "FISTA" else None)[
-            0
-        ].detach()
+        return model(y[None], physics)[0].detach()
 
     return restore
 
@@ -171,8 +150,4 @@ INPAINTING = {
     ),
     "deepinv TV": Peer(with_deepinv("tv"), 5e-3),
     "deepinv wavelet": Peer(with_deepinv("wavelet"), 1e-2),
-}
-TOMOGRAPHY = {
-    "scikit-image SART": Peer(on_arrays(sart), 67),
-    "deepinv TV": Peer(with_deepinv("tv"), 2.0),
 }
