@@ -93,6 +93,8 @@ def hot_pixels(
         places = places[(places[:, 1] + top >= first) & (places[:, 1] + top < first + rows)]
         if missing is not None:
             places = places[~missing.expand(picture.shape)[:, top:][places.unbind(1)]]
+        if not len(places):
+            continue
         around, own = _neighbours(strip, places), strip[places.unbind(1)]
         # The means of opposite neighbours agree on a slope, too.
         guesses = ((around + around.flip(1)) / 2)[:, :4].sort(1).values
@@ -106,7 +108,7 @@ def hot_pixels(
             is_hot = _stands_out(own, ranked[:, 0], ranked[:, -1], least, per_spread)
         found.append(places[is_hot] + places.new_tensor([0, top, 0]))
         values.append(guesses[is_hot, 1:3].mean(1))
-    places = torch.cat(found)
+    places = torch.cat(found) if found else torch.empty(0)
     if not 0 < len(places) <= _MOST_HOT_SHARE * picture.numel():
         return None
     white, mended = eight_bit_white(picture), torch.cat(values)
@@ -120,8 +122,10 @@ def _stands_out(own: Tensor, low: Tensor, high: Tensor, least: float, per_spread
 
 def _peaks_along_rows(strip: Tensor, least: float) -> Tensor:
     """A quick first sieve: the places whose second difference is large."""
-    padded = torch.cat([strip[..., 1:2], strip, strip[..., -2:-1]], 2)
-    bends = (padded[..., 2:] + padded[..., :-2]).sub_(strip, alpha=2).abs_()
+    bends = torch.empty_like(strip)
+    torch.add(strip[..., 2:], strip[..., :-2], out=bends[..., 1:-1])
+    bends[..., 0], bends[..., -1] = 2 * strip[..., 1], 2 * strip[..., -2]
+    bends.sub_(strip, alpha=2).abs_()
     channels, rows = (bends.amax(2) > 1.5 * least).nonzero(as_tuple=True)
     line, columns = (bends[channels, rows] > 1.5 * least).nonzero(as_tuple=True)
     return torch.stack([channels[line], rows[line], columns], 1)

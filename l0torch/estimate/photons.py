@@ -9,7 +9,7 @@ from l0torch.sensor.noise import Noise
 from l0torch.sensor.quantisation import BLOCK, blocks_of, cosines
 
 _MOST_BLOCKS, _LEAST_IN_A_TONE = 4200, 24
-_TONES = 8
+_TONES, _FEW_BLOCKS = 8, 600
 _FLATTEST_SHARE = 0.5
 _LEAST_RATIO, _LEAST_RATIO_OF_COUNTS = 2.5, 1.5
 """Between the variances of the brightest and the darkest tones."""
@@ -22,7 +22,8 @@ _QUIET = 0.15
 
 def photon_noise(planes: Tensor) -> Noise | None:
     """For white noise in ``(N, H, W)``; None unless its variance rises steeply along a line."""
-    tones = _tones(planes)
+    is_large = planes.numel() > 2 * _FEW_BLOCKS * BLOCK**2
+    tones = None if is_large and _is_plainly_even(planes) else _tones(planes, _MOST_BLOCKS)
     if tones is None:
         return None
     signal, middle, variance, count = tones
@@ -44,6 +45,15 @@ def photon_noise(planes: Tensor) -> Noise | None:
     return noise if variance[-2:].min() > least * variance[0] else None
 
 
+def _is_plainly_even(planes: Tensor) -> bool:
+    """A first look: the signal varies widely, and the variance hardly."""
+    tones = _tones(planes, _FEW_BLOCKS)
+    if tones is None:
+        return False
+    signal, _, variance, _ = tones
+    return bool(signal[-1] > 2 * signal[0].abs() and variance[-2:].min() < 1.25 * variance[0])
+
+
 def _photon_step(planes: Tensor, signal: Tensor, variance: Tensor) -> float | None:
     """Raw counts show their gain as the step between their values, even under an even light."""
     values = planes.flatten()[:: planes.numel() // 5000 | 1].unique()
@@ -55,12 +65,12 @@ def _photon_step(planes: Tensor, signal: Tensor, variance: Tensor) -> float | No
     return step if is_whole and errors.mean() < _MOST_MISFIT / 2 and errors.max() < 0.5 else None
 
 
-def _tones(planes: Tensor) -> Tensor | None:
+def _tones(planes: Tensor, most: int) -> Tensor | None:
     """For each band of brightness: its flatter blocks' mean, middle and high power, and number."""
     if min(planes.shape[1:]) < BLOCK:
         return None
     blocks = blocks_of(planes[:, : planes.shape[1] // BLOCK * BLOCK].flatten(0, 1), (0, 0))
-    skip = math.ceil(blocks[..., 0, 0].numel() / _MOST_BLOCKS)
+    skip = math.ceil(blocks[..., 0, 0].numel() / most)
     blocks = blocks[skip // 2 :: skip | 1].reshape(-1, BLOCK**2)
     lowest, highest = blocks.aminmax(dim=1)
     blocks = blocks[(highest < highest.max()) & (lowest < highest)] if len(blocks) else blocks

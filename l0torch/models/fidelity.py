@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import dot, extrapolate, last_axes, select, squared_norm
+from l0torch.models.margins import Margins
 from l0torch.operators.base import Canvas
 from l0torch.operators.circulant import Circulant
 
@@ -46,7 +47,7 @@ class Fidelity:
         if observed is None or pace is None:
             return fit
         pace = 1 - observed if self.theta is None else pace  # For D = I, Au is the exact minimiser.
-        target = fit.target - self._encode(pace * self._decode(self._residual(fit)))
+        target = self._refill(fit, pace)
         return Fit(fit.mapped, target if where is None else select(where, target, fit.target))
 
     def value(self, fit: Fit) -> Tensor:
@@ -61,6 +62,9 @@ class Fidelity:
         """One unit step down the gradient from v = image + weight·(image − previous), whose fit
         this is. It minimises ‖Au − f‖² + θ‖u − v‖²."""
         return extrapolate(image, previous, weight) - self.gradient(fit)
+
+    def _refill(self, fit: Fit, pace: Tensor) -> Tensor:
+        return fit.target - self._encode(pace * self._decode(self._residual(fit)))
 
     def _residual(self, fit: Fit) -> Tensor:
         """f − Au."""
@@ -90,11 +94,15 @@ class SpectralFidelity(Fidelity):
         weights = torch.ones_like(blur.gains) if theta is None else 1 / (blur.gains + theta)
         self.back = torch.complex(blur.spectrum.real * weights, -blur.spectrum.imag * weights)
         self.size, self.axes = canvas.data.shape[-blur.axes :], last_axes(blur.axes)
-        columns = torch.arange(weights.shape[-1], device=weights.device)
-        copies = 2 - (2 * columns % self.size[-1] == 0).to(weights.dtype)  # Half is left out.
-        self.parseval = (weights * (copies / (2 * math.prod(self.size)))).sqrt().to(self.back.dtype)
+        self.weights, self.margins = weights, None if theta is None else Margins.of(canvas)
+        self.parseval: Tensor | None = None  # A warm start never asks for the value.
 
     def value(self, fit: Fit) -> Tensor:
+        if self.parseval is None:
+            columns = torch.arange(self.weights.shape[-1], device=self.weights.device)
+            copies = 2 - (2 * columns % self.size[-1] == 0).to(self.weights)  # Half is left out.
+            shares = self.weights.detach() * (copies / (2 * math.prod(self.size)))
+            self.parseval = shares.sqrt().to(self.back.dtype)
         return squared_norm(self._residual(fit) * self.parseval)
 
     def gradient(self, fit: Fit) -> Tensor:
@@ -102,6 +110,11 @@ class SpectralFidelity(Fidelity):
 
     def descend(self, fit: Fit, image: Tensor, previous: Tensor, weight: Tensor) -> Tensor:
         return self._decode(torch.addcmul(fit.mapped, self._residual(fit), self.back))
+
+    def _refill(self, fit: Fit, pace: Tensor) -> Tensor:
+        if self.margins is None:
+            return super()._refill(fit, pace)
+        return self.margins.taken_from(fit.target, self._residual(fit))
 
     def _residual(self, fit: Fit) -> Tensor:
         return torch.addcmul(fit.target, fit.mapped, self.spectrum, value=-1)

@@ -132,6 +132,7 @@ class UnrolledEPIHT(Restorer):
     ) -> UnrolledEPIHT:
         """The shipped weights, for grey and colour; frozen unless ``trainable``."""
         network = cls.load(PRETRAINED, operator, **options)
+        network.recipes |= {kind: RECIPES[kind] for kind in RECIPES if not network._serves(kind)}
         network.trained_for = None if trainable else network.trained_for
         return network.requires_grad_(trainable).train(trainable)
 
@@ -169,7 +170,9 @@ class UnrolledEPIHT(Restorer):
         arguments = tree["architecture"] | {"frame": frame} | settings | options
         with torch.random.fork_rng(devices=[]):  # The random start must leave no trace.
             network = cls(operator, **arguments)
-        network.recipes = {kind: Recipe.from_json(each) for kind, each in tree["recipes"].items()}
+        network.recipes = {
+            kind: Recipe.from_json(each) for kind, each in storage.recipes_of(tree).items()
+        }
         network.trained_for = tree["trained_for"]
         if tree["weights"].keys() != network._own_weights().keys():
             raise KeyError("the weights do not match the architecture")
@@ -189,8 +192,10 @@ class UnrolledEPIHT(Restorer):
         return self.given.without_guesses() if is_told else self.given
 
     def recipe_for(self, operator: LinearOperator, model: Noise | None = None) -> Recipe:
-        kind = operator.recipe_name
-        return self.recipes[kind] if self._serves(kind) else super().recipe_for(operator, model)
+        kind, is_white = operator.recipe_name, model is None or model.spectrum is None
+        # The classical solver that stands in also keeps the defaults that were stored.
+        is_stored = kind in self.recipes and (is_white or self._serves(kind))
+        return self.recipes[kind] if is_stored else super().recipe_for(operator, model)
 
     def _serves(self, kind: str) -> bool:
         return kind in (self.recipes if self.trained_for is None else self.trained_for)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -46,6 +47,17 @@ def opened(path: Path) -> Iterator[dict[str, Any]]:
         yield tree
     except (KeyError, RuntimeError) as error:
         raise ValueError(f"{path} is a damaged model: {' '.join(str(error).split())}") from error
+
+
+def recipes_of(tree: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 handed the kinds that it was not trained for to its release's defaults."""
+    recipes: dict[str, Any] = tree["recipes"]
+    if "gamma" in tree["settings"] or tree["trained_for"] is None:
+        return recipes
+    released = json.loads(Path(__file__).with_name("recipes-v1.json").read_text(encoding="utf-8"))
+    return recipes | {
+        kind: each for kind, each in released.items() if kind not in tree["trained_for"]
+    }
 
 
 def describe_noise(noise: Any) -> Any:

@@ -99,3 +99,13 @@ def test_what_was_said_of_the_sensor_is_stored(tmp_path):
     result = opened.solve(grey(24))
     assert (result.noise_model, result.gamma, result.clip) == (noise, 2.2, 0.7)
     assert torch.equal(result.image, network(grey(24)))
+
+
+def test_refitted_defaults_do_not_reach_a_stored_model_that_hands_over(tmp_path, monkeypatch):
+    scanner, network = l0.Radon(16, 6), l0.UnrolledEPIHT(stages=1, noise=0.01)
+    network.trained_for = ("Blur",)
+    network.save(tmp_path / "model")
+    y = scanner(l0.shepp_logan(16))
+    before = l0.UnrolledEPIHT.load(tmp_path / "model")(y, scanner)
+    monkeypatch.setitem(RECIPES, "Radon", RECIPES["Other"])
+    assert torch.equal(l0.UnrolledEPIHT.load(tmp_path / "model")(y, scanner), before)

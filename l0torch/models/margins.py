@@ -1,0 +1,58 @@
+"""Refilling an open border without transforming the whole picture."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from l0torch.operators.base import Canvas
+
+_WIDEST = 56
+"""Beyond this, a pair of FFTs is quicker."""
+
+
+class Margins:
+    """rfft2(pace · irfft2(·)), where the pace is 0 but in the last rows and the last columns.
+
+    Across a margin the transform is a product with a few rows of the Fourier matrix.
+    """
+
+    def __init__(self, pace: Tensor, size: tuple[int, ...]) -> None:
+        (height, width), self.width = pace.shape, pace.shape[1]
+        self.below, self.beside = pace[size[0] :], pace[:, size[1] :].clone()
+        self.beside[size[0] :] = 0  # The corner belongs to the rows.
+        rows = _waves(size[0], height, height, pace)
+        columns = _waves(size[1], width, width // 2 + 1, pace)
+        copies = 2 - (2 * torch.arange(width // 2 + 1, device=pace.device) % width == 0).to(pace)
+        self.to_rows, self.from_rows = rows / height, rows.mH.resolve_conj()
+        self.to_columns, self.from_columns = (
+            (columns * (copies / width)).T,
+            columns.conj().resolve_conj(),
+        )
+
+    @classmethod
+    def of(cls, canvas: Canvas) -> "Margins | None":
+        pace, size = canvas.pace, canvas.size
+        if pace is None or size is None or pace.ndim != 2 or torch.compiler.is_compiling():
+            return None
+        is_narrow = pace.shape[0] - size[0] + pace.shape[1] - size[1] <= 2 * _WIDEST
+        return cls(pace, size) if is_narrow and min(size) >= 4 * _WIDEST else None
+
+    def taken_from(self, target: Tensor, residual: Tensor) -> Tensor:
+        flat = residual.flatten(0, -3)
+        rows = torch.fft.irfft(self.to_rows @ flat, self.width) * self.below
+        columns = torch.fft.ifft(flat @ self.to_columns, dim=1).real * self.beside
+        left = torch.cat(
+            [self.from_rows.expand(len(flat), -1, -1), torch.fft.fft(columns, dim=1)], 2
+        )
+        right = torch.cat([torch.fft.rfft(rows), self.from_columns.expand(len(flat), -1, -1)], 1)
+        return torch.baddbmm(target.flatten(0, -3), left, right, alpha=-1).view(target.shape)
+
+
+def _waves(first: int, length: int, frequencies: int, like: Tensor) -> Tensor:
+    """exp(2πi·place·frequency / length), with a row for each place from ``first`` on."""
+    places, steps = (
+        torch.arange(*ends, device=like.device) for ends in ((first, length), (frequencies,))
+    )
+    turns = (places[:, None] * steps % length).to(like.dtype) * (2 * math.pi / length)
+    return torch.complex(turns.cos(), turns.sin())
