@@ -296,18 +296,25 @@ def _add_training_flags(task: argparse.ArgumentParser) -> None:
     )
     add(
         "--learn",
-        default="thresholds,theta,momentum,filters,network",
-        help="default: %(default)s; also tight_filters",
+        help="default: thresholds,theta,momentum and, in 2-D, filters,network; also tight_filters",
     )
     add(
         "--frame",
-        default="dct:6",
-        help="dct:SIZE, or haar, linear or cubic:LEVELS (default: %(default)s)",
+        help="dct:SIZE, or haar, linear or cubic:LEVELS (default: dct:6, or haar:1 for volumes)",
     )
     add(
         "--tasks",
-        default="deblur:7,denoise:3",
-        help="how often each is drawn; also inpaint and upscale (default: %(default)s)",
+        help="how often each is drawn; also inpaint and upscale (default: deblur:7,denoise:3)",
+    )
+    add(
+        "--operator",
+        help="your own problem instead: ct:SIZE,VIEWS, mri:MASK, blur:KERNEL or upscale:FACTOR",
+    )
+    add("--degraded", type=Path, metavar="FOLDER", help="real files with the clean ones' names")
+    add(
+        "--noise",
+        type=values.amount,
+        help="the most (default: 55/255 of white, or for --operator 0.02 of the data's peak)",
     )
     for flag, default, meaning in (
         ("--steps", 10_000, "optimizer steps"),

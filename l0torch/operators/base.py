@@ -58,6 +58,11 @@ class LinearOperator(nn.Module):
         return self.signal_axes is None and (self.gives_pictures or not self.mixes_pixels)
 
     @property
+    def image_size(self) -> tuple[int, ...] | None:
+        """Height and width, for an operator that takes images of one size only."""
+        return None
+
+    @property
     def reaches(self) -> tuple[int, ...]:
         """``reach`` along each axis."""
         return (self.reach,) * self.axes

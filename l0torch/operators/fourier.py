@@ -43,6 +43,10 @@ class MaskedFourier(LinearOperator):
     def extra_repr(self) -> str:
         return f"centred={self.centred}"
 
+    @property
+    def image_size(self) -> tuple[int, ...]:
+        return tuple(self.mask.shape[-2:])
+
     def forward(self, x: Tensor) -> Tensor:
         spectrum = torch.fft.fft2(full_precision(x), norm="ortho")
         return fitted_mask(self.mask, spectrum) * self._shifted(spectrum)

@@ -30,6 +30,10 @@ class Mask(LinearOperator):
         super().__init__()
         hold(self, "mask", checked_mask(mask) if check else torch.as_tensor(mask))
 
+    @property
+    def image_size(self) -> tuple[int, ...]:
+        return tuple(self.mask.shape[-2:])
+
     def forward(self, x: Tensor) -> Tensor:
         return x * fitted_mask(self.mask, x)
 

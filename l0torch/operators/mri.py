@@ -51,6 +51,12 @@ class MRI(LinearOperator):
         hold(self, "coils", maps[None] if maps is not None and maps.ndim == 2 else maps)
         self._is_single = False
 
+    @property
+    def image_size(self) -> tuple[int, ...]:
+        """Square, if only a mask of lines tells."""
+        size = (self.mask if self.coils is None else self.coils).shape[-2:]
+        return (max(size),) * 2 if 1 in size else tuple(size)
+
     def forward(self, x: Tensor) -> Tensor:
         x = _complex(x)
         spectrum = centred_fft(x if self.coils is None else x * self._maps(x))

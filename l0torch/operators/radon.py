@@ -87,6 +87,10 @@ class Radon(LinearOperator):
         self.register_buffer("angles", angles_of(angles))
         self._gains: Tensor | None = None
 
+    @property
+    def image_size(self) -> tuple[int, ...]:
+        return self.size, self.size
+
     def extra_repr(self) -> str:
         sizes = f"size={self.size}, views={len(self.angles)}, detectors={self.detectors}"
         return f"{sizes}, centre={self.centre:g}"

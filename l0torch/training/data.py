@@ -1,18 +1,24 @@
 """A folder of images as a Lightning data module."""
 
 from collections.abc import Callable, Iterator, Mapping
+from copy import deepcopy
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from l0torch.files.formats import images_under
+from l0torch.operators.foreign import as_operator
+from l0torch.operators.identity import Identity
+from l0torch.training.own_problems import Pairs, Simulated, paired
 from l0torch.training.patches import TASKS, Batch, Patches
 
 _VALIDATION_SEED = -1000
 _ONE_HELD_OUT_IN = 40
+_HIGHEST_NOISE, _HIGHEST_NOISE_OF_OWN = 55 / 255, 0.02
 
 
 class PatchDataModule(LightningDataModule):
@@ -22,7 +28,12 @@ class PatchDataModule(LightningDataModule):
         patch_size: A patch's side. Smaller images are enlarged to it.
         batch_size: Grey patches in a batch; a colour batch has a third as many.
         tasks: How often each of ``deblur``, ``denoise``, ``inpaint`` and ``upscale`` is drawn.
-        highest_noise: The largest standard deviation, with white at 1.
+        operator: Your own, in place of ``tasks``. One that has a size, as ``Radon`` and ``MRI`` do,
+            sees whole grey images, resized; a 3-D one sees parts of stacks.
+        degraded: A folder with a real degraded file for each clean one, under the same name.
+            They were made by ``operator``, or by default by noise alone.
+        highest_noise: The largest standard deviation, with white at 1; by default 55/255. For an
+            ``operator`` it is a share of the data's peak, by default 2%, and the least is a tenth.
         batches_per_epoch: For each process. Every epoch has new batches.
         validation_batches: Fixed batches from one image in 40, which training never sees.
             A folder of fewer than 40 validates on its training images.
@@ -35,13 +46,19 @@ class PatchDataModule(LightningDataModule):
         batch_size: int = 4,
         *,
         tasks: Mapping[str, float] | None = None,
-        highest_noise: float = 55 / 255,
+        operator: Any = None,
+        degraded: str | PathLike[str] | None = None,
+        highest_noise: float | None = None,
         batches_per_epoch: int = 500,
         validation_batches: int = 24,
         num_workers: int = 0,
         seed: int = 0,
     ) -> None:
         super().__init__()
+        if tasks is not None and (operator is not None or degraded is not None):
+            raise ValueError("Give either tasks, or your own operator or degraded files.")
+        operator = Identity() if operator is None and degraded is not None else operator
+        self.operator = own = None if operator is None else as_operator(operator)
         tasks = {"deblur": 0.7, "denoise": 0.3} if tasks is None else tasks
         if not tasks or set(tasks) - set(TASKS) or min(tasks.values()) <= 0:
             raise ValueError(
@@ -51,9 +68,22 @@ class PatchDataModule(LightningDataModule):
             raise ValueError("patch_size must be at least 16, and batch_size at least 1.")
         paths = images_under(Path(folder))
         held_out = paths[_ONE_HELD_OUT_IN - 1 :: _ONE_HELD_OUT_IN]
-        settings = patch_size, batch_size, tasks, highest_noise
-        self.training_set = Patches(sorted(set(paths) - set(held_out)), *settings, seed)
-        self.validation_set = Patches(held_out or paths, *settings, _VALIDATION_SEED)
+        if highest_noise is None:
+            highest_noise = _HIGHEST_NOISE if own is None else _HIGHEST_NOISE_OF_OWN
+
+        def batches(files: list[Path], seed: int) -> Dataset[Batch]:
+            if own is None:
+                return Patches(files, patch_size, batch_size, tasks, highest_noise, seed)
+            if degraded is None:
+                return Simulated(files, patch_size, batch_size, own, highest_noise, seed)
+            return Pairs(
+                paired(files, Path(folder), Path(degraded)), patch_size, batch_size, own, seed
+            )
+
+        self.kinds = tuple(TASKS[task] for task in tasks) if own is None else (own.recipe_name,)
+        """Of operator, which a network trained on this serves."""
+        self.training_set = batches(sorted(set(paths) - set(held_out)), seed)
+        self.validation_set = batches(held_out or paths, _VALIDATION_SEED)
         self.batches_per_epoch, self.validation_batches = batches_per_epoch, validation_batches
         self.num_workers = num_workers
 
@@ -63,16 +93,34 @@ class PatchDataModule(LightningDataModule):
     def val_dataloader(self) -> DataLoader[Batch]:
         return self._loader(self.validation_set, self.validation_batches, lambda: 0)
 
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, index: int) -> Batch:
+        """The operator is copied, since the next batch is made with it on the CPU."""
+        operator = batch.operator if device.type == "cpu" else deepcopy(batch.operator).to(device)
+        moved = {k: v.to(device) for k, v in batch._asdict().items() if isinstance(v, torch.Tensor)}
+        return batch._replace(**moved)._replace(operator=operator)  # type: ignore[arg-type]
+
     def _batches_done(self) -> int:
         """From the step count, which a checkpoint restores exactly."""
         trainer = self.trainer
         return 0 if trainer is None else trainer.global_step * trainer.accumulate_grad_batches
 
-    def _loader(self, patches: Patches, count: int, done: Callable[[], int]) -> DataLoader[Batch]:
+    def _loader(
+        self, patches: Dataset[Batch], count: int, done: Callable[[], int]
+    ) -> DataLoader[Batch]:
         trainer = self.trainer
         world, rank = (1, 0) if trainer is None else (trainer.world_size, trainer.global_rank)
         sampler = _BatchNumbers(count, world, rank, done)
-        return DataLoader(patches, batch_size=None, sampler=sampler, num_workers=self.num_workers)
+        return DataLoader(
+            patches,
+            batch_size=None,
+            sampler=sampler,
+            num_workers=self.num_workers,
+            collate_fn=_as_it_is,
+        )
+
+
+def _as_it_is(batch: Any) -> Any:
+    return batch
 
 
 class _BatchNumbers(DistributedSampler[int]):

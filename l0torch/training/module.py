@@ -39,7 +39,7 @@ class RestorationModule(LightningModule):
         return self.network(*arguments, **options)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        error = (self._restored(batch) - batch.clean).square().mean((1, 2, 3))
+        error = (self._restored(batch) - batch.clean).square().flatten(1).mean(1)
         loss = (error + 2e-6).log().mean()
         self.log(
             "train_psnr",
@@ -53,15 +53,19 @@ class RestorationModule(LightningModule):
         return loss
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        restored = self._restored(batch)
+        restored, clean = _planes(self._restored(batch)), _planes(batch.clean)
         scores = {
-            "val_psnr": peak_signal_noise_ratio(restored, batch.clean, 1.0, dim=(1, 2, 3)),
-            "val_ssim": structural_similarity_index_measure(restored, batch.clean, data_range=1.0),
+            "val_psnr": peak_signal_noise_ratio(restored, clean, 1.0, dim=(1, 2, 3)),
+            "val_ssim": structural_similarity_index_measure(restored, clean, data_range=1.0),
         }
         self.log_dict(scores, prog_bar=True, batch_size=1, sync_dist=True)  # type: ignore[arg-type]
         if index < _PICTURES and self.trainer.is_global_zero:
-            shown = nn.functional.interpolate(batch.degraded, restored.shape[-2:])
-            rows = torch.cat([shown, restored, batch.clean]).clamp(0, 1)
+            shown = [restored, clean]
+            if batch.operator.works_on_pictures:
+                shown.insert(
+                    0, nn.functional.interpolate(_planes(batch.degraded), clean.shape[-2:])
+                )
+            rows = torch.cat(shown).clamp(0, 1)
             self._log_picture(f"sample-{index}", make_grid(rows, nrow=len(restored)))
 
     def configure_optimizers(self) -> Any:
@@ -84,9 +88,10 @@ class RestorationModule(LightningModule):
             optimizer.zero_grad()
 
     def _restored(self, batch: Batch) -> Tensor:
-        return self.network(
+        image: Tensor = self.network(
             batch.degraded, batch.operator, noise=batch.noise, contrast=batch.contrast
         )
+        return image.abs() if image.is_complex() else image
 
     def _log_picture(self, name: str, picture: Tensor) -> None:
         for logger in self.loggers:
@@ -97,3 +102,8 @@ class RestorationModule(LightningModule):
             elif logger.log_dir is not None:
                 Path(logger.log_dir).mkdir(parents=True, exist_ok=True)
                 write_image(Path(logger.log_dir) / f"{name}.png", picture, depth=8)
+
+
+def _planes(batch: Tensor) -> Tensor:
+    """Of volumes, the middle ones."""
+    return batch[:, :, batch.shape[2] // 2] if batch.ndim == 5 else batch

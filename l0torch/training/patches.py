@@ -18,6 +18,7 @@ from l0torch.operators.downsample import Downsample
 from l0torch.operators.identity import Identity
 from l0torch.operators.kernels import gaussian
 from l0torch.operators.mask import Mask
+from l0torch.sensor.noise import Noise
 from l0torch.training.degradations import log_uniform, random_kernel, random_noise, uniform
 
 TASKS = {"deblur": "Blur", "denoise": "Identity", "inpaint": "Mask", "upscale": "Downsample"}
@@ -30,10 +31,14 @@ class Batch(NamedTuple):
     degraded: Tensor
     clean: Tensor
     operator: LinearOperator
-    noise: Tensor | None
+    noise: Tensor | Noise | None
     """None where the network should estimate it, as it will have to in use."""
-    contrast: Tensor
+    contrast: Tensor | None
     """Of the whole pictures, so that a patch is treated as it would be inside its picture."""
+
+
+def generator_for(seed: int, number: int) -> Generator:
+    return Generator().manual_seed(hash((seed, number)) % 2**32)
 
 
 class _WrappedIdentity(Identity):
@@ -57,7 +62,7 @@ class Patches(Dataset[Batch]):
         self.tasks, self.highest_noise, self.seed = tasks, highest_noise, seed
 
     def __getitem__(self, number: int) -> Batch:
-        generator = Generator().manual_seed(hash((self.seed, number)) % 2**32)
+        generator = generator_for(self.seed, number)
         shares = torch.tensor(list(self.tasks.values()), dtype=torch.float32)
         task = list(self.tasks)[int(torch.multinomial(shares, 1, generator=generator))]
         batch: Batch = getattr(self, f"_{task}")(generator)

@@ -12,7 +12,6 @@ from l0torch.training.checkpoints import SafeCheckpoints, read_checkpoint
 from l0torch.training.data import PatchDataModule
 from l0torch.training.interruptions import Checkpoints
 from l0torch.training.module import RestorationModule
-from l0torch.training.patches import TASKS
 from l0torch.unrolled.network import UnrolledEPIHT
 
 CHECKPOINT_NAME = "checkpoint.safetensors"
@@ -59,5 +58,5 @@ def train(
         trainer.fit(module, datamodule=data, ckpt_path=checkpoint if resume else None)
     finally:
         checkpoints.release()
-    network.trained_for = tuple(TASKS[task] for task in data.training_set.tasks)
+    network.trained_for = data.kinds
     return network if trainer.is_global_zero else None

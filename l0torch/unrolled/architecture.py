@@ -30,6 +30,10 @@ class Architecture:
         frame = self.frame
         if not isinstance(frame, UndecimatedFrame):
             raise ValueError(f"Unrolling needs a Framelet or a DCTFrame, not {frame!r}.")
+        if frame.axes == 3 and (self.stride > 1 or set(self.learn) - set(PARTS[:3])):
+            raise ValueError(
+                f"For volumes only {', '.join(PARTS[:3])} can be learned, at stride 1."
+            )
         can_stride = isinstance(frame, DCTFrame) and frame.levels == 1
         if self.stride > 1 and not (can_stride and len(frame.filters) % self.stride == 0):
             raise ValueError(

@@ -19,10 +19,11 @@ class FixedBank(nn.Module):
         self.frame = architecture.frame
 
     def analyse(self, planes: Tensor, thresholds: Tensor, stage: int) -> Tensor:
-        return self.frame.forward(planes[:, 0])[:, :-1] / thresholds[..., None]
+        return self.frame.forward(planes[:, 0])[:, :-1] / self.frame.by_band(thresholds[..., 0])
 
     def synthesise(self, bands: Tensor, thresholds: Tensor, stage: int, like: Tensor) -> Tensor:
-        return self.frame.adjoint(F.pad(bands * thresholds[..., None], (0, 0, 0, 0, 0, 1)))[:, None]
+        scaled = bands * self.frame.by_band(thresholds[..., 0])
+        return self.frame.adjoint(F.pad(scaled, (0, 0) * self.frame.axes + (0, 1)))[:, None]
 
 
 class FilterBank(nn.Module):

@@ -64,6 +64,7 @@ class UnrolledEPIHT(Restorer):
         shared: Use one set of weights for all stages.
         width: The channels of ``"network"``.
         stride: Take a one-level ``DCTFrame``'s windows this far apart: cheaper by its square.
+        axes: 3 for volumes, which learn no filters and no network; by default the operator's.
         checkpoint: Recompute each stage in the backward pass instead of storing it.
         lam, theta, momentum, level_weight, warm_start: As for ``EPIHT``; learning starts there.
     """
@@ -78,6 +79,7 @@ class UnrolledEPIHT(Restorer):
         shared: bool = False,
         width: int = 32,
         stride: int = 1,
+        axes: int | None = None,
         checkpoint: bool = False,
         lam: float | Tensor | None = None,
         theta: float | None = None,
@@ -93,6 +95,8 @@ class UnrolledEPIHT(Restorer):
         """If set, other kinds of operator get the classical solver."""
         kind = "Blur" if self.operator is None else self.operator.recipe_name
         frame = self.recipes[kind].hard.frame if frame is None else frame
+        axes = axes or (2 if self.operator is None else self.operator.axes)
+        frame = frame.for_axes(axes) if isinstance(frame, UndecimatedFrame) else frame
         parts = (learn,) if isinstance(learn, str) else tuple(learn)
         self.architecture = architecture = Architecture(stages, frame, parts, shared, width, stride)
         self.checkpoint = checkpoint
@@ -153,7 +157,8 @@ class UnrolledEPIHT(Restorer):
         settings |= vars(self.given) | {"noise": storage.describe_noise(self.noise)}
         frame = frame_to_json(self.architecture.frame)
         return {
-            "architecture": vars(self.architecture) | {"frame": frame},
+            "architecture": vars(self.architecture)
+            | {"frame": frame, "axes": self.architecture.frame.axes},
             "settings": settings,
             "operator": storage.describe_operator(self.operator),
             "recipes": {kind: recipe.to_json() for kind, recipe in self.recipes.items()},
@@ -167,7 +172,7 @@ class UnrolledEPIHT(Restorer):
         frame = frame_from_json(tree["architecture"]["frame"])
         operator = storage.rebuild_operator(tree["operator"]) if operator is None else operator
         settings = tree["settings"] | {"noise": storage.rebuild_noise(tree["settings"]["noise"])}
-        arguments = tree["architecture"] | {"frame": frame} | settings | options
+        arguments = {"axes": 2} | tree["architecture"] | {"frame": frame} | settings | options
         with torch.random.fork_rng(devices=[]):  # The random start must leave no trace.
             network = cls(operator, **arguments)
         network.recipes = {
@@ -201,17 +206,21 @@ class UnrolledEPIHT(Restorer):
         return kind in (self.recipes if self.trained_for is None else self.trained_for)
 
     def can_count(self) -> bool:
-        return self.trained_for is not None  # The classical solver then takes over.
+        # The classical solver then takes over.
+        return self.trained_for is not None and self.architecture.frame.axes == 2
 
     def restore(
         self, problem: Problem, init: Tensor | None, show: Callable[[Tensor], Any]
     ) -> Outcome:
         if problem.is_sparse:
             raise ValueError("UnrolledEPIHT restores images; for a sparse unknown use EPIHT.")
-        if problem.guess.ndim == 5 and self.trained_for is None:
-            raise ValueError("UnrolledEPIHT learns on 2-D images; for a volume use EPIHT.")
         if not self._serves(problem.kind):
             return ExtrapolatingSolver(strength=self.strength).restore(problem, init, show)
+        if problem.canvas.operator.axes != self.architecture.frame.axes:
+            raise ValueError(
+                f"This network is {self.architecture.frame.axes}-D and the data is not; "
+                "build it with the operator that it is to serve."
+            )
         tuning, start = self._run(self.classical.prepare, problem, init, self.strength)
         plan = self.schedule(tuning, problem.kind)
         fit = problem.fidelity(None).fit(start.image, start.target)

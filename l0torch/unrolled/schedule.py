@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from l0torch.batch import per_image
 from l0torch.frames.undecimated import DCTFrame, UndecimatedFrame
 from l0torch.pipeline.tuning import Tuning
 from l0torch.unrolled.architecture import Architecture
@@ -62,9 +63,9 @@ class Schedule(nn.Module):
         channels = tuning.problem.conditions.channels
         condition = self._condition(tuning, kind)
         of_image = condition[::channels].T
-        lam = tuning.lam.expand(tuning.theta.shape[0], channels, -1, 1, 1).flatten(0, 1)[
-            :, :-1, 0, 0
-        ]
+        lam = (
+            tuning.lam.flatten(2).expand(tuning.theta.shape[0], channels, -1).flatten(0, 1)[:, :-1]
+        )
         thresholds = ((2 * lam).clamp(min=1e-18).sqrt()).expand(stages, -1, -1)
         theta = tuning.theta.expand(stages, -1)
         momentum = F.pad(tuning.momentum.expand(stages, -1), (0, 0, 0, 1))
@@ -89,7 +90,7 @@ class Schedule(nn.Module):
         features = conditions.features.repeat_interleave(conditions.channels, 0)
         flags = features.new_tensor([kind == flagged for flagged in _FLAGGED_KINDS])
         channel = torch.arange(features.shape[0], device=features.device) % conditions.channels
-        is_chroma = ((channel > 0) & conditions.colour)[:, None]
+        is_chroma = ((channel > 0) & (conditions.colour or conditions.is_complex))[:, None]
         features = torch.cat([features, flags.expand(features.shape[0], -1), is_chroma], 1)
         if "network" not in self.architecture.learn:
             return features
@@ -102,7 +103,8 @@ class Schedule(nn.Module):
 def _band_trends(tuning: Tuning, frame: UndecimatedFrame) -> Tensor:
     """(B, 2, bands): the noise that reaches each band, and how much of the band the blur loses."""
     conditions, theta = tuning.problem.conditions, tuning.theta
-    lost = theta[:, None, None] / 10 / (conditions.gains + theta[:, None, None] / 10)
+    floor = per_image(theta, conditions.gains) / 10
+    lost = floor / (conditions.gains + floor)
     lost = frame.band_energies(lost) / frame.band_energies(torch.ones_like(lost[0]))
     return torch.stack([conditions.band_noise(frame, theta), lost], 1)
 

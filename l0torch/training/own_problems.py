@@ -1,0 +1,164 @@
+"""Batches for the user's own problem: made by an operator, or cut from pairs of real files."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Generator, Tensor
+from torch.utils.data import Dataset
+
+from l0torch.batch import peak, per_image
+from l0torch.estimate.findings import Request
+from l0torch.estimate.inspection import inspect_batch
+from l0torch.estimate.survey import survey
+from l0torch.files.formats import images_under, read_pages, suffix_of
+from l0torch.files.images import as_float
+from l0torch.operators.base import LinearOperator
+from l0torch.sensor.description import Given
+from l0torch.training.degradations import log_uniform, uniform
+from l0torch.training.patches import Batch, generator_for
+
+_LEAST_NOISE_SHARE = 0.1
+
+
+class Simulated(Dataset[Batch]):
+    """An operator with a size of its own sees whole images, resized; any other sees patches."""
+
+    def __init__(
+        self,
+        paths: Sequence[Path],
+        side: int,
+        batch_size: int,
+        operator: LinearOperator,
+        highest_noise: float,
+        seed: int,
+    ) -> None:
+        self.paths, self.side, self.batch_size = paths, side, batch_size
+        self.operator, self.highest_noise, self.seed = operator, highest_noise, seed
+
+    @torch.no_grad()
+    def __getitem__(self, number: int) -> Batch:
+        generator = generator_for(self.seed, number)
+        pictures = [self._picture(generator) for _ in range(self.batch_size)]
+        if (
+            self.operator.axes == 3
+            or self.operator.image_size
+            or len({len(p) for p in pictures}) > 1
+        ):
+            pictures = [picture.mean(0, keepdim=True) for picture in pictures]
+        clean = torch.stack([self._part(picture, pictures, generator) for picture in pictures])
+        image = _with_phase(clean, generator) if self.operator.complex_image else clean
+        data = self.operator(image)
+        shares = [log_uniform(_LEAST_NOISE_SHARE, 1, generator) for _ in clean]
+        levels = self.highest_noise * torch.tensor(shares) * peak(data)
+        noise = torch.randn(data.shape, dtype=data.dtype, generator=generator)
+        data = data + per_image(levels, data) * noise
+        is_patch = self.operator.gives_pictures and self.operator.image_size is None
+        contrast = torch.stack([p.std() for p in pictures]) if is_patch else None
+        return Batch(data, clean, self.operator, None, contrast)
+
+    def _picture(self, generator: Generator) -> Tensor:
+        path = self.paths[int(uniform(0, len(self.paths), generator))]
+        pages = _pages(path)
+        if self.operator.axes == 2:
+            return pages[:, int(uniform(0, pages.shape[1], generator))]
+        if pages.shape[1] == 1:
+            raise ValueError(f"{path} has one page, but a 3-D operator trains on stacks.")
+        return pages
+
+    def _part(self, picture: Tensor, pictures: list[Tensor], generator: Generator) -> Tensor:
+        size = self.operator.image_size
+        if size is not None:
+            part = F.interpolate(picture[None], size, mode="bilinear", antialias=True)[0]
+        else:
+            part = picture[
+                _window(picture, _common_size(pictures, self.side, self.operator.factor), generator)
+            ]
+        return part.flip([axis for axis in (-2, -1) if uniform(0, 1, generator) < 0.5])
+
+
+class Pairs(Dataset[Batch]):
+    """Each clean file has a degraded one of its name. Whole files tell the noise and contrast."""
+
+    def __init__(
+        self,
+        pairs: Sequence[tuple[Path, Path]],
+        side: int,
+        batch_size: int,
+        operator: LinearOperator,
+        seed: int,
+    ) -> None:
+        self.pairs, self.side, self.batch_size = pairs, side, batch_size
+        self.operator, self.seed = operator, seed
+        self._surveys: dict[tuple[Path, int], tuple[Any, Tensor]] = {}
+
+    @torch.no_grad()
+    def __getitem__(self, number: int) -> Batch:
+        generator, operator = generator_for(self.seed, number), self.operator
+        source, target = self.pairs[int(uniform(0, len(self.pairs), generator))]
+        data, clean, page = _pages(source), _pages(target), 0
+        if data.shape[:2] != clean.shape[:2]:
+            raise ValueError(f"{source} and {target} differ in their pages or channels.")
+        if operator.axes == 2:
+            page = int(uniform(0, data.shape[1], generator))
+            data, clean = data[:, page], clean[:, page]
+        if operator.image_size is not None or not operator.gives_pictures:
+            return Batch(data[None], clean[None], operator, None, None)
+        factor = operator.factor
+        if [n * factor for n in data.shape[1:]] != list(clean.shape[1:]):
+            raise ValueError(f"{source} and {target} do not show the same pixels; align them.")
+        size = _common_size([data], self.side // factor, 1)
+        windows = [_window(data, size, generator) for _ in range(self.batch_size)]
+        fine = [(w[0], *(slice(s.start * factor, s.stop * factor) for s in w[1:])) for w in windows]
+        if (source, page) not in self._surveys:
+            self._surveys[source, page] = _surveyed(data, operator)
+        patches = torch.stack([data[w] for w in windows]), torch.stack([clean[w] for w in fine])
+        return Batch(*patches, operator, *self._surveys[source, page])
+
+
+def paired(paths: Sequence[Path], clean: Path, degraded: Path) -> list[tuple[Path, Path]]:
+    """By their place in the two folders, whatever their suffixes."""
+
+    def name(path: Path, folder: Path) -> str:
+        return str(path.relative_to(folder))[: -len(suffix_of(path))]
+
+    found = {name(path, degraded): path for path in images_under(degraded)}
+    if lonely := [path for path in paths if name(path, clean) not in found]:
+        raise ValueError(f"{lonely[0]} has no file of its name in {degraded}.")
+    return [(found[name(path, clean)], path) for path in paths]
+
+
+def _surveyed(data: Tensor, operator: LinearOperator) -> tuple[Any, Tensor]:
+    first = survey(data[None], operator)
+    request = Request(Given(gamma=1, clip=None, bounds=None, mend=False), judges_kernel=False)
+    findings = inspect_batch(data[None], None, first, request)
+    return findings[0].sensor.noise if findings else first.noise, first.contrast
+
+
+@lru_cache(maxsize=4)
+def _pages(path: Path) -> Tensor:
+    """``(C, pages, H, W)``."""
+    pages = [as_float(page.pixels).float() for page in read_pages(path)]
+    if len({page.shape for page in pages}) > 1:
+        raise ValueError(f"The pages of {path} differ in size; save them as separate files.")
+    return torch.stack(pages, 1)
+
+
+def _common_size(pictures: list[Tensor], side: int, factor: int) -> list[int]:
+    lengths = zip(*(picture.shape[1:] for picture in pictures), strict=True)
+    return [min(side, *each) // factor * factor for each in lengths]
+
+
+def _window(picture: Tensor, size: list[int], generator: Generator) -> tuple[slice, ...]:
+    starts = [
+        int(uniform(0, n - m + 1, generator)) for n, m in zip(picture.shape[1:], size, strict=True)
+    ]
+    return slice(None), *(slice(start, start + m) for start, m in zip(starts, size, strict=True))
+
+
+def _with_phase(magnitude: Tensor, generator: Generator) -> Tensor:
+    coarse = torch.randn(len(magnitude), 1, 3, 3, generator=generator)
+    return torch.polar(magnitude, F.interpolate(coarse, magnitude.shape[2:], mode="bicubic"))
