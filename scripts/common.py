@@ -32,6 +32,16 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return arguments
 
 
+def data_and_tables(description: str | None, names: Iterable[str]) -> tuple[Path, list[str]]:
+    """From the command line of a script whose figures are on published data."""
+    options = parser(description)
+    options.add_argument("--only", nargs="+", choices=list(names), default=list(names))
+    arguments = options.parse_args()
+    if arguments.data is None:
+        options.error("these figures are on published data: give --data")
+    return arguments.data, arguments.only
+
+
 def from_bytes(pixels: Any) -> Tensor:
     """An 8-bit picture as a (C, H, W) tensor in [0, 1]."""
     return torch.tensor(np.atleast_3d(pixels)[..., :3]).permute(2, 0, 1).contiguous() / 255

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.ndimage
 import skimage.transform
 import torch
-from common import climb, noisy, parser, peak_gigabytes, psnr, table, timed
+from common import climb, data_and_tables, noisy, peak_gigabytes, psnr, table, timed
 from torch import Tensor
 
 import l0torch as l0
@@ -173,11 +173,6 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    options = parser(__doc__)
-    options.add_argument("--only", nargs="+", choices=list(TABLES), default=list(TABLES))
-    arguments = options.parse_args()
-    if arguments.data is None:
-        options.error("these figures are on published scans: give --data")
-    DATA = arguments.data
-    for key in arguments.only:
+    DATA, chosen = data_and_tables(__doc__, TABLES)
+    for key in chosen:
         table(key, TABLES[key][1], TABLES[key][0]())

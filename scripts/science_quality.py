@@ -11,7 +11,7 @@ import skimage.restoration
 import specimens
 import torch
 from captures import Studio
-from common import climb, mean, parser, peak_gigabytes, psnr, table, timed
+from common import climb, data_and_tables, mean, peak_gigabytes, psnr, table, timed
 from torch import Tensor
 
 import l0torch as l0
@@ -150,11 +150,6 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    options = parser(__doc__)
-    options.add_argument("--only", nargs="+", choices=list(TABLES), default=list(TABLES))
-    arguments = options.parse_args()
-    if arguments.data is None:
-        options.error("these figures are on published data: give --data")
-    DATA = arguments.data
-    for key in arguments.only:
+    DATA, chosen = data_and_tables(__doc__, TABLES)
+    for key in chosen:
         table(key, TABLES[key][1], TABLES[key][0]())

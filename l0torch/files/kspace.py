@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from l0torch.files import matlab
+from l0torch.files import matlab, text
 from l0torch.files.formats import array_header, format_of
 from l0torch.files.page import Pixels, check_pixel_count
 from l0torch.files.refusals import Unsupported, blamed_on
@@ -39,8 +39,9 @@ def read_kspace(path: Path, variable: str | None, coil_axis: str) -> Pixels:
 
 def _of_bart(path: Path) -> Pixels:
     """Three axes of space, then coils, with the first running fastest."""
-    with path.with_suffix(".hdr").open(encoding="latin-1") as file:
-        lines = file.read(_LONGEST_HEADER).splitlines()
+    with path.with_suffix(".hdr").open("rb") as file:
+        lines = [line.strip() for line in text.decoded(file.read(_LONGEST_HEADER)).splitlines()]
+    lines = list(filter(None, lines))
     stated = lines[lines.index("# Dimensions") + 1] if "# Dimensions" in lines else ""
     sizes = [*map(int, stated.split()), 1, 1, 1]
     if not stated or min(sizes) < 1:

@@ -20,7 +20,7 @@ _FILLER = " \t;,|\"'[]`"
 
 def read_numbers(path: Path) -> Pixels:
     """Titles above the table, comments and empty rows or columns around it are passed over."""
-    uncommented = (_COMMENT.split(line)[0] for line in _decoded(path).splitlines())
+    uncommented = (_COMMENT.split(line)[0] for line in decoded(path.read_bytes()).splitlines())
     lines = [(number, line) for number, line in enumerate(uncommented, 1) if line.strip(_FILLER)]
     while lines and _is_title(lines[0][1], lines[-1][1]):
         lines.pop(0)
@@ -44,8 +44,7 @@ def read_numbers(path: Path) -> Pixels:
     return np.array(table)
 
 
-def _decoded(path: Path) -> str:
-    content = path.read_bytes()
+def decoded(content: bytes) -> str:
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

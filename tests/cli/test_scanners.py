@@ -138,7 +138,7 @@ def test_what_is_ambiguous_is_refused_and_flags_settle_it(run):
 
 
 def as_bart(data):
-    Path("in.hdr").write_text(f"# Dimensions\n64 64 1 {len(data)} 1\n# Command\nfmac\n")
+    Path("in.hdr").write_text(f"# Dimensions \r\n64 64 1 {len(data)} 1\n# Command\n", "utf-8-sig")
     data.transpose(1, 2, 0).astype("c8").ravel("F").tofile("in.cfl")
 
 
