@@ -36,14 +36,12 @@ def richardson_lucy(data: Tensor, kernel: Tensor, padding: str, steps: float) ->
     return torch.from_numpy(sharp[tuple(slice(m, -m) for m in margins)])
 
 
-def best_peer(data: Tensor, kernel: Tensor, score: Any, start: int) -> tuple[float, float, str]:
-    """Its best score, with the steps and the padding that give it."""
-    trials = [
-        (*climb(lambda n, p=padding: score(richardson_lucy(data, kernel, p, n)), start, 2), padding)
+def best_peer(data: Tensor, kernel: Tensor, score: Any, start: int) -> float:
+    """Its best score, over the number of steps and two kinds of padding."""
+    return max(
+        climb(lambda n, p=padding: score(richardson_lucy(data, kernel, p, n)), start, 2)[1]
         for padding in ("reflect", "linear_ramp")
-    ]
-    steps, best, padding = max(trials, key=lambda trial: trial[1])
-    return best, steps, padding
+    )
 
 
 def poisson_bars() -> tuple[Tensor, Tensor, Tensor]:
@@ -73,7 +71,7 @@ def generated() -> Rows:
         for peak in (30, 100, 300, 1000):
             data, truth, blur = specimens.stack(studio, kind, (24, 48, 48), peak)
             score = partial(after_gain, truth=truth, peak=float(truth.max() - truth.min()))
-            peer = best_peer(data, blur.kernel, score, 20)[0]
+            peer = best_peer(data, blur.kernel, score, 20)
             scores.append([score(data), score(l0.EPIHT(blur)(data)), peer])
         yield [kind, *map(mean, zip(*scores, strict=True)), min(b - c for _, b, c in scores)]
 
@@ -116,10 +114,10 @@ def speed() -> Rows:
     solver, score = l0.EPIHT(l0.Blur3D(kernel)), partial(after_gain, truth=truth, peak=65535)
     solver(counts)
     image, ours = timed(partial(solver, counts), 5)
-    best, steps, padding = best_peer(counts, kernel, score, 300)
-    theirs = timed(partial(richardson_lucy, counts, kernel, padding, steps))[1]
-    name = f"Richardson-Lucy ({steps:.0f} steps, {best:.2f} dB) / EPIHT ({score(image):.2f} dB)"
-    yield [f"Seconds on the Poisson bars: {name}", theirs, ours, theirs / ours]
+    for steps in (300, 600):
+        sharp, theirs = timed(partial(richardson_lucy, counts, kernel, "linear_ramp", steps))
+        name = f"Richardson-Lucy ({steps} steps, {score(sharp):.2f} dB) / EPIHT ({score(image):.2f} dB)"
+        yield [f"Seconds on the Poisson bars: {name}", theirs, ours, theirs / ours]
 
 
 LARGE = """

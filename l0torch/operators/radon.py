@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from l0torch.operators.linalg import power_iteration
 from l0torch.batch import peak
 from l0torch.operators.base import (
     Canvas,
@@ -24,7 +25,7 @@ from l0torch.size_limits import limits
 
 Angles = int | Sequence[float] | Tensor | Any
 
-_NEAR = 0.1
+_NEAR, _NORM_STEPS = 0.1, 10
 _DIP_PER_PEAK = 0.003
 
 
@@ -113,6 +114,10 @@ class Radon(LinearOperator):
     def filtered_back_projection(self, y: Tensor) -> Tensor:
         """The classical inverse, with the ramp filter; views should cover 180° evenly."""
         return self.adjoint(self._filter_views(y, self._ramp(y))) * (math.pi / len(self.angles))
+
+    def norm(self, x: Tensor) -> Tensor:
+        """The largest singular value stands well apart, and is the same for all images."""
+        return power_iteration(lambda v: self.adjoint(self(v)), x[:1], _NORM_STEPS).sqrt()
 
     def first_guess(self, y: Tensor) -> Tensor:
         return self.filtered_back_projection(y)
