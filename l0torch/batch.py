@@ -77,6 +77,18 @@ def peak(x: Tensor) -> Tensor:
     return x.abs().reshape(x.shape[0], -1).amax(1)
 
 
+def as_signed(x: Tensor) -> Tensor:
+    """The same bits. PyTorch can neither select nor assign wide unsigned integers."""
+    signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+    return x.view(signed[x.dtype]) if x.dtype in signed else x
+
+
+def zeroed(x: Tensor, where: Tensor) -> Tensor:
+    bits = as_signed(x)
+    kept = torch.where(where, bits.new_zeros(()), bits)
+    return kept if bits is x else kept.view(x.dtype)
+
+
 def nanmedian(x: Tensor) -> Tensor:
     """The lower median of each row, as a column."""
     return x.nanmedian(1, keepdim=True).values if x.device.type == "cpu" else median_by_sorting(x)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from l0torch.batch import peak, per_image, real_dtype, wide_dtype
+from l0torch.batch import peak, per_image, real_dtype, wide_dtype, zeroed
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.foreign import as_operator
 from l0torch.tracing import can_read
@@ -156,7 +156,7 @@ def admit(
     if layout.hidden is not None:
         if layout.hidden.flatten(1).all(1).any():
             raise ValueError("The array is masked or NaN everywhere, so nothing is known.")
-        batch = torch.where(layout.hidden, batch.new_zeros(()), batch)
+        batch = zeroed(batch, layout.hidden)
     if operator is not None:
         batch = operator.measured(batch)
         if (operator.signal_axes or not operator.keeps_units) and not batch.is_floating_point():

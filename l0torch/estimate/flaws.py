@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from l0torch.batch import as_signed
 from l0torch.door import working
 
 _LEAST_CLIPPED, _LEAST_CLIPPED_SHARE = 8, 2e-5
@@ -19,7 +20,7 @@ _NEIGHBOURS = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]
 
 def eight_bit_white(picture: Tensor) -> float | None:
     """The value of level 255, if the picture has no more than 256 evenly spaced levels from 0."""
-    values = picture.flatten()[:: picture.numel() // 2000 | 1].unique()
+    values = working(picture.flatten()[:: picture.numel() // 2000 | 1]).unique()
     if not 8 <= len(values) <= 256 or values[0] < 0:
         return None
     levels = values / values.diff().min()
@@ -60,14 +61,9 @@ class Spots:
         return len(self.values)
 
     def mended(self, picture: Tensor) -> Tensor:
-        values = self.values
-        # Through a signed view, since PyTorch cannot assign by index to wide unsigned integers.
-        signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
-        if picture.dtype not in signed:
-            return picture.index_put(self.places, values.to(picture.dtype))
-        view = signed[picture.dtype]
-        mended = picture.view(view).index_put(self.places, values.to(picture.dtype).view(view))
-        return mended.view(picture.dtype)
+        bits, values = as_signed(picture), as_signed(self.values.to(picture.dtype))
+        mended = bits.index_put(self.places, values)
+        return mended if bits is picture else mended.view(picture.dtype)
 
 
 @torch.no_grad()

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from l0torch.batch import nanmedian, of_image, ratio, real_dtype
+from l0torch.batch import nanmedian, of_image, ratio, real_dtype, zeroed
 from l0torch.operators.base import Canvas, LinearOperator, as_finite_tensor, hold
 from l0torch.operators.borders import with_margin
 from l0torch.operators.circulant import largest_gain
@@ -54,7 +54,7 @@ class Mask(LinearOperator):
         return fill_holes(mask * y, mask.square())
 
     def measured(self, y: Tensor) -> Tensor:
-        return torch.where(fitted_mask(self.mask, y) == 0, y.new_zeros(()), y)
+        return zeroed(y, fitted_mask(self.mask, y) == 0)
 
     def noise_samples(self, y: Tensor) -> Tensor:
         return between_holes(y, fitted_mask(self.mask, y) != 0)

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from l0torch.operators.linalg import power_iteration
 from l0torch.batch import peak
 from l0torch.operators.base import (
     Canvas,
@@ -19,6 +18,7 @@ from l0torch.operators.base import (
     restore_precision,
 )
 from l0torch.operators.borders import fast_size
+from l0torch.operators.linalg import power_iteration
 from l0torch.operators.linear_map import linear_map
 from l0torch.operators.rays import back_project, project
 from l0torch.size_limits import limits

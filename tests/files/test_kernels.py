@@ -87,6 +87,7 @@ def test_matlab_cells_are_not_transposed_and_one_must_be_chosen(tmp_path, versio
             file.create_dataset(
                 "kernels", data=[[reference] for reference in stored], dtype=h5py.ref_dtype
             )
+        path.write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + path.read_bytes()[128:])
     np.testing.assert_allclose(read_kernel(path, 1), KERNEL, atol=1e-7)
     with pytest.raises(ValueError, match=r"1: kernels\{2\} 2×3.*Which one"):
         read_kernel(path)
