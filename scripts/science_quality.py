@@ -116,7 +116,8 @@ def speed() -> Rows:
     image, ours = timed(partial(solver, counts), 5)
     for steps in (300, 600):
         sharp, theirs = timed(partial(richardson_lucy, counts, kernel, "linear_ramp", steps))
-        name = f"Richardson-Lucy ({steps} steps, {score(sharp):.2f} dB) / EPIHT ({score(image):.2f} dB)"
+        name = f"Richardson-Lucy ({steps} steps, {score(sharp):.2f} dB)"
+        name += f" / EPIHT ({score(image):.2f} dB)"
         yield [f"Seconds on the Poisson bars: {name}", theirs, ours, theirs / ours]
 
 
