@@ -1,7 +1,8 @@
 """The processes that torchrun or Lightning Fabric started, and sharing a folder among them."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from datetime import timedelta
 from typing import TypeVar
 
@@ -52,6 +53,19 @@ def wait_for_the_others() -> None:
     if _has_group():
         distributed.barrier()
     elif rank_and_world()[1] > 1 and {"MASTER_ADDR", "RANK"} <= os.environ.keys():
-        distributed.init_process_group("gloo", timeout=timedelta(days=30))
-        distributed.barrier()
-        distributed.destroy_process_group()
+        with _printing_to_stderr():
+            distributed.init_process_group("gloo", timeout=timedelta(days=30))
+            distributed.barrier()
+            distributed.destroy_process_group()
+
+
+@contextmanager
+def _printing_to_stderr() -> Iterator[None]:
+    """Some releases of Gloo greet on the standard output, among the lines of --json."""
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
