@@ -166,9 +166,7 @@ def _add_operator_flags(tasks: dict[str, argparse.ArgumentParser]) -> None:
 
 def _add_scan_flags(task: argparse.ArgumentParser) -> None:
     add = task.add_argument
-    add(
-        "--angles", help="START:STOP, A,B,C or a file (default: the scan's, or 180° or 360° evenly)"
-    )
+    add("--angles", help="START:STOP, A,B,C, a file or a count (default: the scan's, or evenly)")
     for flag, choices, meaning in (
         ("--angle-unit", ("degrees", "radians"), "of the angles"),
         ("--views", ("columns", "rows", "pages"), "where they lie in an image or .npy file"),

@@ -1,6 +1,8 @@
 """``l0torch ct``: from a scanner's file to line integrals, and from those to slices."""
 
 from argparse import Namespace
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,18 +21,45 @@ from l0torch.pipeline.loop import with_progress
 from l0torch.size_limits import limits
 
 
-class Scans:
-    def __init__(self, solving: Solving) -> None:
-        self.solving, text = solving, solving.arguments.angles
-        self.span, self.listed = numbers(text or "", ":"), numbers(text or "", ",")
-        if text is not None and len(self.span) != 2 and not self.listed:
+@dataclass(frozen=True)
+class _Angles:
+    """What --angles says: a span, each angle, or only how many there are."""
+
+    span: list[float] | None = None
+    listed: Pixels | None = None
+    count: float | None = None
+
+    @classmethod
+    def parse(cls, text: str | None) -> "_Angles":
+        if text is None:
+            return cls()
+        span, listed = numbers(text, ":"), numbers(text, ",")
+        if len(span) == 2:
+            return cls(span)
+        if not listed:
             if not Path(text).is_file():
                 raise ValueError(f"--angles {text} is neither a file nor like 0:180 or 0,45,90.")
-            self.listed = read_table(Path(text), None).flatten().tolist()
+            listed = read_table(Path(text), None).flatten().tolist()
+        return cls(listed=np.array(listed), count=len(listed) if listed[1:] else listed[0])
+
+    def for_views(self, views: int, recorded: Pixels | None) -> Pixels | None:
+        """None if neither the flag nor the file tells them."""
+        if self.span is not None:
+            return np.linspace(self.span[0], self.span[1], views, endpoint=False)
+        if self.listed is not None and len(self.listed) == views:
+            return self.listed
+        count = self.count if self.count is not None or recorded is None else len(recorded)
+        if count not in (None, views):
+            raise ValueError(f"There are {count:g} angles, but {views} views.")
+        return recorded
+
+
+class Scans:
+    def __init__(self, solving: Solving) -> None:
+        self.solving, self.angles = solving, _Angles.parse(solving.arguments.angles)
 
     def restore(self, job: Job) -> Restored:
-        restored, whites = Restored(), list[float]()
-        label = "slices" if self.solving.progress else None
+        restored, label = Restored(), "slices" if self.solving.progress else None
         for scan in self._scans(job.source, restored.notes):
             operator = scan.scanner()
             limits.check_pixels(len(scan.slices) * operator.size**2)
@@ -38,21 +67,19 @@ class Scans:
             for data in with_progress(scan.slices, label):
                 data = scan.without_stripes(data, operator.centre)
                 result = self.solving.solve(data, operator, white=scan.white)
-                restored.account(f"Slice {len(whites)}", data, result, scan.white)
+                restored.account(f"Slice {len(restored.pages)}", data, result, scan.white)
                 restored.pages.append(Page(result.image / np.float32(scan.white)))
-                whites.append(scan.white)
         restored.notes = list(dict.fromkeys(restored.notes))
-        return windowed(restored, job, may_have_white=set(whites) == {1})
+        return windowed(restored, job, may_have_white=set(restored.whites) == {1})
 
     def _scans(self, path: Path, notes: list[str]) -> list["_Scan"]:
         """Pages of one size were taken together, and so are recognised together."""
-        arguments = self.solving.arguments
-        listed = np.array(self.listed) if len(self.listed) > 1 or self.listed == [0] else None
+        begun = partial(_Scan, self.solving.arguments, self.angles, notes)
         if format_of(path) is None and _is_hdf5(path):
-            return [_Scan.of_exchange(path, arguments, self.span, listed, notes)]
+            return [begun().from_exchange(path)]
         arrays = [page.pixels for page in read_pages(path)]
         groups = [arrays] if len({a.shape for a in arrays}) == 1 else [[a] for a in arrays]
-        return [_Scan.of_images(group, arguments, self.span, listed, notes) for group in groups]
+        return [begun().from_images(group) for group in groups]
 
 
 def _is_hdf5(path: Path) -> bool:
@@ -64,68 +91,49 @@ def _is_hdf5(path: Path) -> bool:
 class _Scan:
     """Sinograms of one geometry, each ``(detectors, views)`` with any channels after."""
 
-    def __init__(
-        self, arguments: Namespace, span: list[float], listed: Pixels | None, notes: list[str]
-    ) -> None:
-        self.arguments, self.span, self.listed, self.notes = arguments, span, listed, notes
+    def __init__(self, arguments: Namespace, angles: _Angles, notes: list[str]) -> None:
+        self.arguments, self.angles, self.notes = arguments, angles, notes
         self.slices: list[Pixels] = []
+        self.recorded_angles: Pixels | None = None
         self.white, self.is_raw = 1.0, False
 
-    @classmethod
-    def of_exchange(
-        cls,
-        path: Path,
-        arguments: Namespace,
-        span: list[float],
-        listed: Pixels | None,
-        notes: list[str],
-    ) -> "_Scan":
+    def from_exchange(self, path: Path) -> "_Scan":
         from l0torch.files.exchange import read_scan
 
         raw = read_scan(path)
-        scan = cls(arguments, span, listed if arguments.angles else raw.angles, notes)
-        scan.is_raw, rows = True, list(raw.data.transpose(1, 2, 0))
+        self.recorded_angles, self.is_raw = raw.angles, True
+        rows = list(raw.data.transpose(1, 2, 0))
         dark = np.zeros(raw.data.shape[1:], np.float32) if raw.dark is None else raw.dark
-        if raw.white is None or arguments.data == "integrals":
-            scan._take_logarithm(
+        if raw.white is None or self.arguments.data == "integrals":
+            self._take_logarithm(
                 [row - level[:, None] for row, level in zip(rows, dark, strict=True)]
             )
-            return scan
+            return self
         beam = np.where(raw.white > dark, raw.white - dark, np.nan)
         if np.isnan(beam).mean() > 0.5:
             raise ValueError("The flat field is no brighter than the dark one; check the scan.")
-        scan.slices = [
+        self.slices = [
             recognise.attenuation((row - level[:, None]) / light[:, None]).astype(np.float32)
             for row, level, light in zip(rows, dark, beam, strict=True)
         ]
-        notes.append(
+        self.notes.append(
             f"The counts were divided by the flat field{', less the dark' if dark.any() else ''}."
         )
-        return scan
+        return self
 
-    @classmethod
-    def of_images(
-        cls,
-        arrays: list[Pixels],
-        arguments: Namespace,
-        span: list[float],
-        listed: Pixels | None,
-        notes: list[str],
-    ) -> "_Scan":
-        scan = cls(arguments, span, listed, notes)
-        views = arguments.views if arguments.views != "auto" else scan._where_views_are(arrays)
+    def from_images(self, arrays: list[Pixels]) -> "_Scan":
+        views = self.arguments.views
+        views = self._where_views_are(arrays) if views == "auto" else views
         if views != "columns":
-            notes.append(f"The views are the {views}.")
+            self.notes.append(f"The views are the {views}.")
             stack = np.stack(arrays)
             arrays = list(np.moveaxis(stack, 0, 2) if views == "pages" else stack.swapaxes(1, 2))
-        scan._take_logarithm(arrays)
-        return scan
+        self._take_logarithm(arrays)
+        return self
 
     def _where_views_are(self, arrays: list[Pixels]) -> str:
         counts = {"columns": arrays[0].shape[1], "rows": len(arrays[0]), "pages": len(arrays)}
-        fitting = [
-            name for name, n in counts.items() if self.listed is not None and n == len(self.listed)
-        ]
+        fitting = [name for name, n in counts.items() if n == self.angles.count]
         if len(fitting) == 1:
             return fitting[0]
         as_rows = recognise.has_views_as_rows(_mean(arrays))
@@ -151,24 +159,19 @@ class _Scan:
             centre = recognise.likely_centre(mean, degrees)
             if centre != (detectors - 1) / 2:
                 self.notes.append(f"The axis is at detector {centre:g} of 0 to {detectors - 1}.")
-        size = arguments.size or recognise.size_for(mean, degrees, centre)
-        size = arguments.size or max(size, detectors * self.is_raw)
+        least = detectors if self.is_raw else 1
+        size = arguments.size or max(recognise.size_for(mean, degrees, centre), least)
         return Radon(
             size, degrees, detectors, centre, pivot=size // 2 if centre == detectors // 2 else None
         )
 
     def _degrees(self, mean: Pixels) -> Pixels:
         views, unit = mean.shape[1], self.arguments.angle_unit
-        if len(self.span) == 2:
-            angles = np.linspace(self.span[0], self.span[1], views, endpoint=False)
-        elif self.listed is None:
+        angles = self.angles.for_views(views, self.recorded_angles)
+        if angles is None:
             angles = recognise.even_angles(mean)
             self.notes.append(f"The {views} views were taken to be from 0° to {angles[-1]:.5g}°.")
             return angles
-        elif len(self.listed) != views:
-            raise ValueError(f"There are {len(self.listed)} angles, but {views} views.")
-        else:
-            angles = self.listed
         if unit == "auto" and recognise.are_radians(angles):
             unit = "radians"
             self.notes.append("The angles are in radians.")

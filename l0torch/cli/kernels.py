@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 
 from torch import Tensor
@@ -20,6 +21,7 @@ _SHAPES: dict[str, tuple[Callable[..., Tensor], tuple[int, ...]]] = {
 _MICROSCOPES = {"widefield": (3,), "confocal": (3, 4, 5)}
 _LEAST_NANOMETRES = 50
 _SAME_SPACING = 0.02
+_KERNELS_KEPT = 8
 
 
 class Source:
@@ -42,6 +44,8 @@ class Kernels:
         texts = by_channel or [arguments.kernel] * (arguments.kernel is not None)
         self.sources = [_source(text, arguments) for text in texts]
         self.choices = [(each, n) for each in self.sources for n in range(each.channels)]
+        self.notes: list[str] = []
+        self._made = lru_cache(_KERNELS_KEPT)(_made)
 
     @property
     def has_depth(self) -> bool:
@@ -53,15 +57,21 @@ class Kernels:
                 f"There are kernels for {len(self.choices)} channels, but the file has {channels}."
             )
         source, number = self.choices[channel % len(self.choices)]
-        kernel = source.kernel(number, spacing, in_depth)
+        kernel, notes = self._made(source, number, spacing, in_depth)
+        self.notes += notes
         return kernel[None] if in_depth and kernel.ndim == 2 else kernel
 
     def taken_notes(self) -> list[str]:
-        """Those on the kernels that were made since the last call."""
-        notes = [note for source in self.sources for note in source.notes]
-        for source in self.sources:
-            source.notes = []
+        """Those on the kernels that were asked for since the last call."""
+        notes, self.notes = self.notes, []
         return list(dict.fromkeys(notes))
+
+
+def _made(
+    source: Source, channel: int, spacing: Spacing, in_depth: bool
+) -> tuple[Tensor, list[str]]:
+    source.notes = []
+    return source.kernel(channel, spacing, in_depth), source.notes
 
 
 def _source(text: str, arguments: Namespace) -> Source:

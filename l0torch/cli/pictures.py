@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from l0torch.cli import transparency
 from l0torch.cli.jobs import Job
@@ -22,6 +21,7 @@ from l0torch.operators.blur import Blur
 from l0torch.operators.blur3d import Blur3D
 from l0torch.operators.downsample import Downsample
 from l0torch.operators.identity import Identity
+from l0torch.operators.kernels import stacked
 from l0torch.operators.mask import Mask
 from l0torch.pipeline.loop import with_progress
 from l0torch.size_limits import limits
@@ -143,21 +143,11 @@ class Pictures:
                 self.kernels.kernel(own * page.channels + n, count * page.channels, fine, False)
                 for n in channels[: len(self.kernels.choices)]
             ]
-            kernel = _stacked(each) if each[1:] else each[0]
+            kernel = stacked(each) if each[1:] else each[0]
         if arguments.task == "upscale":
             centred = arguments.align == "centre"
             return Downsample(self.factor, kernel, arguments.boundary, centred=centred)
         return None if kernel is None else Blur(kernel, arguments.boundary, check=False)
-
-
-def _stacked(kernels: list[torch.Tensor]) -> torch.Tensor:
-    side = max(max(kernel.shape) for kernel in kernels) | 1
-    stack = torch.zeros(len(kernels), side, side)
-    for plane, kernel in zip(stack, kernels, strict=True):
-        plane[tuple(slice(side // 2 - n // 2, side // 2 - n // 2 + n) for n in kernel.shape)] = (
-            kernel
-        )
-    return stack
 
 
 def _said_by(page: Page) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from l0torch.door import working
@@ -17,6 +16,7 @@ from l0torch.estimate.surround import inside_bars, is_drawing, surround_of
 from l0torch.estimate.survey import Estimates, survey
 from l0torch.operators.blur import Blur
 from l0torch.operators.identity import Identity
+from l0torch.operators.kernels import stacked
 from l0torch.operators.mask import Mask
 from l0torch.sensor.description import Sensor
 from l0torch.sensor.noise import Noise
@@ -49,10 +49,7 @@ def inspect_batch(
 
 def blur_of(findings: list[Findings], like: Tensor) -> Blur:
     """The kernels that were found, as one operator for the batch."""
-    kernels = [each.kernel for each in findings]
-    height, width = (max(kernel.shape[axis] for kernel in kernels) for axis in (0, 1))
-    margins = ([(width - k.shape[1]) // 2] * 2 + [(height - len(k)) // 2] * 2 for k in kernels)
-    stack = torch.stack(list(map(F.pad, kernels, margins))).to(working(like[:0]))
+    stack = stacked([each.kernel for each in findings]).to(working(like[:0]))
     return Blur(stack[0] if len(stack) == 1 else stack[:, None], check=False)
 
 

@@ -1,6 +1,7 @@
 """Point-spread functions. Each sums to 1 and is centred at ``(h // 2, w // 2)``."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
@@ -106,6 +107,16 @@ def centred(kernel: Tensor) -> Tensor:
     centre = (kernel[kernel != 0] @ places.to(kernel) / kernel.sum()).round().long()
     reach, (row, column) = int((places - centre).abs().max()), centre.tolist()
     return F.pad(kernel, [reach] * 4)[row : row + 2 * reach + 1, column : column + 2 * reach + 1]
+
+
+def stacked(kernels: Sequence[Tensor]) -> Tensor:
+    """Kernels of any sizes in one tensor, each with its centre ``(h // 2, w // 2)`` in place."""
+    size = [max(kernel.shape[axis] for kernel in kernels) | 1 for axis in (0, 1)]
+    stack = kernels[0].new_zeros(len(kernels), *size)
+    for plane, kernel in zip(stack, kernels, strict=True):
+        top, left = (n // 2 - m // 2 for n, m in zip(size, kernel.shape, strict=True))
+        plane[top : top + kernel.shape[0], left : left + kernel.shape[1]] = kernel
+    return stack
 
 
 def warped(kernel: Tensor, turn: float, zoom: float) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from l0torch.batch import peak, per_image, ratio
+from l0torch.batch import peak, per_image, ratio, zeroed
 from l0torch.operators import coils as calibration
 from l0torch.operators.base import (
     AsPairs,
@@ -24,7 +24,20 @@ from l0torch.operators.mask import checked_mask, fitted_mask
 _MARGIN = 1.05
 
 
-class MRI(LinearOperator):
+class _Coiled(LinearOperator):
+    """AAᵀ is near ‖A‖² on what was measured, and stands in for it."""
+
+    preconditions_exactly = False
+
+    def precondition(self, residual: Tensor, theta: Tensor) -> Tensor:
+        weight = 1 / (per_image(self.norm(residual).square(), residual) + theta)
+        return residual * weight.to(residual.dtype)
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        return self.adjoint(y) / per_image(self.norm(y).square().clamp(min=1e-30), y)
+
+
+class MRI(_Coiled):
     """The centred, orthonormal Fourier transform of a complex image times each coil's map.
 
     Data is complex: ``(H, W)``, ``(coils, H, W)`` or ``(B, coils, H, W)``, with the zero frequency
@@ -40,7 +53,7 @@ class MRI(LinearOperator):
     mask: Tensor
     coils: Tensor | None
     recipe_name, complex_data, complex_image = "MRI", True, True
-    takes_any_shape, preconditions_exactly, keeps_units = True, False, False
+    takes_any_shape, keeps_units = True, False
 
     def __init__(self, mask: Tensor | ArrayLike, coils: Tensor | ArrayLike | None = None) -> None:
         super().__init__()
@@ -77,12 +90,6 @@ class MRI(LinearOperator):
             torch.linalg.vector_norm(self._maps(x), dim=-3).reshape(-1, *x.shape[-2:])
         )
 
-    def precondition(self, residual: Tensor, theta: Tensor) -> Tensor:
-        return residual / (per_image(self.norm(residual).square(), residual) + theta)
-
-    def first_guess(self, y: Tensor) -> Tensor:
-        return self.adjoint(y) / per_image(self.norm(y).square().clamp(min=1e-30), y)
-
     def meet(self, y: Any) -> tuple[LinearOperator, Any]:
         if not 2 <= y.ndim <= 4 or 0 in y.shape:
             raise ValueError(f"k-space must be (H, W) or (coils, H, W), not {tuple(y.shape)}.")
@@ -105,7 +112,7 @@ class MRI(LinearOperator):
         return image[0, 0] if self._is_single else image
 
     def measured(self, y: Tensor) -> Tensor:
-        return torch.where(self._mask(y) == 0, y.new_zeros(()), y)
+        return zeroed(y, self._mask(y) == 0)
 
     def noise_in(self, y: Tensor) -> Tensor:
         """Signal only adds to each of three estimates, so the lowest is taken."""
@@ -158,10 +165,8 @@ class MRI(LinearOperator):
         return self.coils.to(like.device, _complex(like[..., :0]).dtype)
 
 
-class _Encoding(LinearOperator):
+class _Encoding(_Coiled):
     """The same for one solve, with both shifts moved into the maps and the data."""
-
-    preconditions_exactly = False
 
     def __init__(self, mask: Tensor, maps: Tensor, gain: Tensor) -> None:
         super().__init__()
@@ -182,12 +187,6 @@ class _Encoding(LinearOperator):
 
     def norm(self, x: Tensor) -> Tensor:
         return self.gain
-
-    def precondition(self, residual: Tensor, theta: Tensor) -> Tensor:
-        return residual * (1 / (per_image(self.gain.square(), residual) + theta)).to(residual.dtype)
-
-    def first_guess(self, y: Tensor) -> Tensor:
-        return self.adjoint(y) / per_image(self.gain.square().clamp(min=1e-30), y)
 
 
 def _complex(x: Tensor) -> Tensor:

@@ -99,6 +99,22 @@ def test_a_raw_scan_needs_nothing_else(run, layout):
     assert min(psnr(10 * first, truth), psnr(20 * second, truth)) > by_iradon() - 1
 
 
+@pytest.mark.filterwarnings("ignore:Radon transform")
+def test_one_number_of_angles_is_their_count_and_is_checked(run):
+    truth, sinogram, _ = scan(65)
+    np.save("in.npy", sinogram.T)
+    assert "7 angles, but 60 views" in run("ct in.npy -o out.npy --angles 7", 1)
+    run("ct in.npy -o out.npy --angles 60")
+    assert psnr(np.load("out.npy"), truth) > by_iradon() + 1
+
+    exchange("a.h5")
+    with h5py.File("a.h5", "r+") as file:
+        file["exchange/theta"][:] += 90
+    assert "7 angles, but 60 views" in run("ct a.h5 -o out.tif --angles 7", 1)
+    run("ct a.h5 -o out.tif --size 65 --angles 60")
+    assert psnr(10 * tifffile.imread("out.tif")[0], np.rot90(truth).copy()) > by_iradon() - 1
+
+
 @pytest.mark.parametrize("way", ["link", "storage", "virtual"])
 def test_hdf5_that_points_outside_its_folder_is_refused(run, way):
     Path("scans").mkdir()
