@@ -1,6 +1,5 @@
 """Random scenes, blurs and cameras, for fitting what is estimated about real photographs."""
 
-import math
 import string
 from dataclasses import replace
 from functools import cache
@@ -14,11 +13,10 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from l0torch import Blur
-from l0torch.frames.colour import to_opponent
 from l0torch.operators import kernels
-from l0torch.sensor.camera import Camera, stored
+from l0torch.sensor.camera import stored
 from l0torch.sensor.curve import to_light, to_values
-from l0torch.training.degradations import log_uniform, uniform
+from l0torch.training.cameras import Cameras
 
 
 @cache
@@ -37,27 +35,10 @@ def resized(image: Tensor, scale: float) -> Tensor:
     return F.interpolate(image[None], scale_factor=scale, mode="bicubic", antialias=True)[0]
 
 
-class Studio:
-    """Everything is drawn from one generator, so a seed repeats it."""
-
+class Studio(Cameras):
     def __init__(self, data: Path, seed: int) -> None:
+        super().__init__(torch.Generator().manual_seed(seed))
         self.lossless, self.compressed, self.grey = _pools(data)
-        self.generator = torch.Generator().manual_seed(seed)
-
-    def between(self, low: float, high: float) -> float:
-        return uniform(low, high, self.generator)
-
-    def scale(self, low: float, high: float) -> float:
-        return log_uniform(low, high, self.generator)
-
-    def chance(self, share: float) -> bool:
-        return self.between(0, 1) < share
-
-    def index(self, count: int) -> int:
-        return int(self.between(0, count))
-
-    def normal(self, like: Tensor) -> Tensor:
-        return torch.randn(like.shape, generator=self.generator)
 
     def photo(self, side: int, colour: bool = True) -> Tensor:
         """At most ``side`` each way; often reduced, which hides its own noise."""
@@ -113,39 +94,6 @@ class Studio:
             ("gaussian", "gaussian", "defocus", "streak", "shake", "shake")[self.index(6)]
         )
 
-    def camera(self, highest_iso: float = 30) -> Camera:
-        quality = round(self.between(70, 98)) if self.chance(0.65) else None
-        return Camera(self.scale(1, highest_iso), self.chance(0.5), 0.6, quality)
-
-    def processed(self, clean: Tensor) -> Tensor:
-        """With noise as a camera's processing leaves it: smoothed, sharpened, coarse in colour."""
-        noise = Blur.gaussian(self.between(0.3, 1.15))(self.normal(clean))
-        noise = noise + self.between(-0.5, 1.5) * (Blur.gaussian(self.scale(1, 3))(noise))
-        if len(clean) == 3:
-            blotches = Blur.gaussian(self.scale(0.4, 3))(noise[1:])
-            weights = torch.tensor([self.scale(0.8, 1.25), self.scale(0.8, 1.25)])[:, None, None]
-            blotches = blotches * weights * self.scale(0.2, 1.1) * noise.std() / blotches.std()
-            noise = to_opponent(torch.cat([noise[:1], blotches])[None], transpose=True)[0]
-        by_tone = (self.between(-1.5, 1) * (clean.mean(0) - clean.mean())).exp()
-        detail = (clean - Blur.gaussian(1.5)(clean)).abs().mean(0, keepdim=True)
-        # Its denoiser spares what lies near detail.
-        by_tone = by_tone * (1 + self.between(0, 0.6) * (60 * Blur.gaussian(2.0)(detail)).tanh())
-        noisy = clean + noise * by_tone * self.scale(0.8, 13) / 255 / noise.std()
-        quality = round(self.between(80, 99)) if self.chance(0.5) else None
-        return stored(noisy, quality, self.index(3))
-
-    def developed(self, clean: Tensor) -> Tensor:
-        """Shot noise at a high ISO, through white balance, a colour matrix and a curve."""
-        light = to_light(clean, "srgb")
-        balance = torch.tensor([self.between(1.3, 2.4), 0.7, self.between(1.3, 2.4)])[: len(clean)]
-        raw = light.lerp(light.mean(0), 0.4) * balance[:, None, None] + 0.002
-        noise = Blur.gaussian(self.between(0.5, 1.1))(self.normal(clean) * raw.sqrt())
-        noise = noise.mean(0) + 1.6 * Blur.gaussian(self.scale(0.6, 2.5))(noise - noise.mean(0))
-        slope = (light + 0.02) ** -0.58 * (clean / self.between(0.05, 0.3)).tanh()
-        noise = noise * slope * (1 - clean**4)
-        noisy = clean + noise * self.scale(2, 13) / 255 / (noise.std() + 1e-6)
-        return stored(noisy, round(self.between(90, 99)) if self.chance(0.4) else None, 0)
-
     def white(self, clean: Tensor, lowest: float = 0.4, highest: float = 60) -> Tensor:
         noisy = clean + self.normal(clean) * self.scale(lowest, highest) / 255
         return stored(noisy, None) if self.chance(0.3) else noisy
@@ -157,9 +105,7 @@ class Studio:
         return self.night(side) if kind < 0.17 else self.photo(side, colour=kind < 0.72)
 
     def distorted(self, kernel: Tensor, amount: float) -> Tensor:
-        """Turned by up to 14° and stretched by up to 30%, times ``amount``."""
-        turn, zoom = amount * self.between(-0.25, 0.25), math.exp(amount * self.between(-0.2, 0.3))
-        moved = kernels.warped(kernel, turn, zoom)
+        moved = self.warped(kernel, amount)
         moved = moved * (moved > 0.004 * moved.max())
         return kernels.centred(moved / moved.sum())
 

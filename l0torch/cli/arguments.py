@@ -331,6 +331,7 @@ def _add_training_flags(task: argparse.ArgumentParser) -> None:
         help="between windows (default: 2 for an even DCT, otherwise 1)",
     )
     add("--shared", action="store_true", help="one set of weights for all stages")
+    add("--low-precision", action="store_true", help="bfloat16: quicker on recent CPUs and on GPUs")
     add("--learning-rate", type=values.amount, default=2.5e-3, help="default: %(default)s")
     add("--workers", type=int, default=0, help="processes that prepare batches (default: 0)")
     add("--seed", type=int, default=0, help="default: 0")

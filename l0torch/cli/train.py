@@ -104,10 +104,12 @@ def _protect(arguments: Namespace, checkpoint: Path) -> None:
 
 
 def _network(arguments: Namespace, axes: int) -> UnrolledEPIHT:
+    options = {"low_precision": arguments.low_precision}
     if arguments.weights == Path("pretrained"):
-        return UnrolledEPIHT.pretrained(trainable=True)
+        return UnrolledEPIHT.pretrained(trainable=True, **options)
     if arguments.weights is not None:
-        return UnrolledEPIHT.load(arguments.weights)
+        options |= {"learn": arguments.learn.split(",")} if arguments.learn else {}
+        return UnrolledEPIHT.load(arguments.weights, **options)
     kind, _, number = (arguments.frame or _FRAMES[axes]).partition(":")
     if not number.isdecimal():
         raise ValueError(f"--frame must look like dct:6 or linear:2, not {arguments.frame!r}.")
@@ -118,6 +120,7 @@ def _network(arguments: Namespace, axes: int) -> UnrolledEPIHT:
         axes=axes,
         frame=frame_from_json([int(number), 1] if is_dct else [kind, int(number)]),
         shared=arguments.shared,
+        low_precision=arguments.low_precision,
         width=arguments.width,
         stride=arguments.stride or (2 if is_dct and int(number) % 2 == 0 and axes == 2 else 1),
     )

@@ -93,7 +93,10 @@ class Reading:
 
     def _with_powers(self, powers: Tensor) -> Noise:
         variance = mean_power(powers)
-        return Noise(self.white * math.sqrt(variance), 0, (powers / variance).tolist())
+        step = 0 if self.jpeg is None else self.jpeg.coarseness / 255
+        return Noise(math.sqrt(variance), 0, (powers / variance).tolist(), step=step).scaled(
+            self.white
+        )
 
     def is_plainly_noisy(self, level: float) -> bool:
         """Texture can pass for noise, but is seldom quite white, and has little colour."""

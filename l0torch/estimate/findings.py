@@ -83,7 +83,7 @@ class Findings:
         """Whether the solver can take the picture as it is, beside others."""
         oddities = self.inside, self.hot, self.missing, self.solves_with
         is_whole = all(oddity is None for oddity in oddities) and not self.is_grey
-        return is_whole and self.share == 1 and self.sensor.is_ideal
+        return is_whole and self.share == 1 and self.sensor.only_adds_noise
 
     def trimmed(self, picture: Tensor) -> Tensor:
         """``(C, H, W)`` without its bars and its repeated channels."""

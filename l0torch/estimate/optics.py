@@ -32,7 +32,7 @@ _CLEAR_MISFIT = 0.5
 _POOR_SHARE, _LEAST_SHARE, _MOST_CLIPPED = 0.76, 0.3, 0.08
 _SHARE_OF_CAMERA_NOISE = 0.35
 """Nobody asked for denoising, and texture can pass for such noise."""
-_LEAST_MISFIT = 0.02
+LEAST_MISFIT = 0.02
 """As a share of the contrast: no real kernel is exact."""
 
 
@@ -140,7 +140,7 @@ def _adopt_curve(found: Findings, verdict: Verdict, given: Given) -> None:
 
 def _adopt_caution(found: Findings, verdict: Verdict) -> None:
     """The kernel's misfit counts as noise."""
-    least = _LEAST_MISFIT * found.contrast / found.sensor.white
+    least = LEAST_MISFIT * found.contrast / found.sensor.white
     noise, wanted = found.sensor.noise, max(verdict.caution * verdict.assumed_noise, least)
     if wanted < 1.1 * verdict.stated_noise:
         return

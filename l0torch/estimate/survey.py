@@ -34,7 +34,7 @@ class Estimates:
     contrast: Tensor
     """The standard deviation of the image itself; weights depend on noise ÷ contrast."""
     model: Noise | None = None
-    """For a single image whose noise is not white: its spectrum."""
+    """The noise's spectrum, where it is not white; the same for all the images."""
     place: tuple[int, int] | None = None
     """For an image taken out of a batch: its index, and the size of that batch."""
     floor: Tensor | None = None

@@ -47,11 +47,13 @@ class Conditions:
     channels: int
     colour: bool
     density: Tensor | None = None
-    """(1 or C, n, n): the noise's spectrum in units of ``noise``², where it is not white."""
+    """(B, 1 or C, n, n): the noise's spectrum in units of ``noise``², where it is not white."""
     aspect: float = 1.0
     """A voxel's depth against its width."""
     is_complex: bool = False
     """Then the imaginary parts take the place of the colour channels."""
+    coarseness: float = 0.0
+    """A JPEG's step against the noise's deviation."""
 
     @classmethod
     def of(
@@ -72,8 +74,8 @@ class Conditions:
                 (slice(None), *[None] * (gains.ndim - 3))
             ]
             density = density if colour else density.mean(0, keepdim=True)
-            felt = felt_share(density[0], gains[0])
-            noise, density = noise * felt.sqrt(), density / felt
+            felt = felt_share(density[0], gains)
+            noise, density = noise * felt.sqrt(), density / per_image(felt, gains[:, None])
         noise = torch.maximum(noise, least_noise * contrast)
         relative = (noise / contrast).clamp(*_FITTED_NOISE_RANGE)
         floor, every = relative.square()[:, None], gains.flatten(1)
@@ -83,7 +85,17 @@ class Conditions:
         features = ones, (relative.log() + 3) / 1.5, spread / 3, 2 * lost, ones * colour
         depth, height, width = operator.voxel or (1, 1, 1)
         aspect = depth / math.sqrt(height * width)
-        return cls(noise, torch.stack(features, 1), gains, channels, colour, density, aspect)
+        coarseness = model.step / model.std if model is not None and model.std else 0.0
+        return cls(
+            noise,
+            torch.stack(features, 1),
+            gains,
+            channels,
+            colour,
+            density,
+            aspect,
+            coarseness=coarseness,
+        )
 
     def setting(self, phase: Phase, frame: UndecimatedFrame | None = None) -> Setting:
         """Evaluate a phase's table, for its own frame or another."""
@@ -121,14 +133,14 @@ def felt_level(noise: Noise, operator: LinearOperator, signal: float, like: Tens
     if noise.spectrum is None:
         return noise.deviation_at(signal)
     gains = operator.power_spectrum(_grid(operator, like, 1)).detach()
-    share = felt_share(noise.density(gains.shape[-1], like)[0], gains[0])
+    share = felt_share(noise.density(gains.shape[-1], like)[0], gains)
     return noise.deviation_at(signal) * float(share.sqrt())
 
 
 def felt_share(density: Tensor, gains: Tensor) -> Tensor:
-    """The noise's power, averaged over the frequencies that undoing the blur amplifies."""
+    """For each image, the noise's power over the frequencies that undoing its blur amplifies."""
     passed = gains / (gains + _TYPICAL_THETA).square()
-    return (density * passed).sum() / passed.sum()
+    return (density * passed).flatten(1).sum(1) / passed.flatten(1).sum(1)
 
 
 def _passed(gains: Tensor, theta: Tensor) -> Tensor:

@@ -34,13 +34,19 @@ def informed(
         found = contrast.new_tensor([each.contrast for each in findings])
         contrast = contrast + (found - contrast.detach())
     operator = blur_of(findings, batch) if request.is_blind else first.operator
-    return replace(first, operator=operator, noise=noise, contrast=contrast)
+    model = _unless_white(findings[0].sensor.noise)  # It serves a batch that goes together.
+    return replace(first, operator=operator, noise=noise, contrast=contrast, model=model)
 
 
 def go_together(findings: list[Findings], request: Request) -> bool:
     """Whether the batch can be solved at once, with each image's result as if it were alone."""
     sizes = {each.kernel.shape for each in findings} if request.is_blind else set()
-    return len(sizes) <= 1 and all(each.is_ordinary for each in findings)
+    models = {_unless_white(each.sensor.noise) for each in findings}
+    return len(sizes) <= 1 and len(models) <= 1 and all(each.is_ordinary for each in findings)
+
+
+def _unless_white(noise: Noise) -> Noise | None:
+    return None if noise.spectrum is None else noise
 
 
 def stated_sensor(first: Estimates, request: Request, hidden: Tensor | None) -> Sensor | None:

@@ -94,9 +94,14 @@ class Sensor:
         return self.gamma == 1 and self.clip is None and not self.noise.gain
 
     @property
+    def only_adds_noise(self) -> bool:
+        """Whether nothing has to be done before or after the solve."""
+        is_free = self.dark is None and self.bounds == (None, None)
+        return self.is_linear and self.jpeg is None and is_free
+
+    @property
     def is_ideal(self) -> bool:
-        is_white = self.noise.spectrum is None and self.jpeg is None
-        return self.is_linear and is_white and self.dark is None and self.bounds == (None, None)
+        return self.only_adds_noise and self.noise.spectrum is None
 
     def clipped(self, data: Tensor) -> Tensor:
         """1 where the light may have been above ``clip``; noise and JPEG scatter such values."""

@@ -28,18 +28,20 @@ class Noise:
             pixel, in any scale; None is white. For colour, three such rows say how the channels
             share it: for brightness, red against blue, and green against both.
         offset: What the sensor records where there is no light.
+        step: If the picture was a JPEG, its typical quantisation step. Only networks use it.
     """
 
     std: float = 0.0
     gain: float = 0.0
     spectrum: Sequence[float] | Sequence[Sequence[float]] | None = None
     offset: float = 0.0
+    step: float = 0.0
 
     def __post_init__(self) -> None:
         if not math.isfinite(self.offset):
             raise ValueError(f"The noise's offset must be finite, not {self.offset}.")
         object.__setattr__(self, "offset", float(self.offset))
-        for name in ("std", "gain"):
+        for name in ("std", "gain", "step"):
             value = float(getattr(self, name))
             if not 0 <= value < math.inf:
                 raise ValueError(
@@ -73,7 +75,8 @@ class Noise:
 
     def scaled(self, factor: float) -> Noise:
         """For data that is ``factor`` times as large."""
-        return Noise(self.std * factor, self.gain * factor, self.spectrum, self.offset * factor)
+        levels = {name: getattr(self, name) * factor for name in ("std", "gain", "offset", "step")}
+        return replace(self, **levels)
 
     def plus_brightness_noise(self, variance: float) -> Noise:
         """With white noise added that is mostly the same in all channels, as a misfit is."""
@@ -92,7 +95,9 @@ class Noise:
                 share * float(mean_power(rows[:1]) / mean_power(rows)),
                 rows[0].tolist(),
             )
-        return Noise(self.std * math.sqrt(share), self.gain * share, spectrum, self.offset)
+        return replace(
+            self, std=self.std * math.sqrt(share), gain=self.gain * share, spectrum=spectrum
+        )
 
     def stabilised(self, values: Tensor) -> Tensor:
         """The generalised Anscombe transform, after which the noise's deviation is 1 everywhere."""

@@ -27,7 +27,9 @@ class PatchDataModule(LightningDataModule):
     Args:
         patch_size: A patch's side. Smaller images are enlarged to it.
         batch_size: Grey patches in a batch; a colour batch has a third as many.
-        tasks: How often each of ``deblur``, ``denoise``, ``inpaint`` and ``upscale`` is drawn.
+        tasks: How often each is drawn: ``deblur``, ``denoise``, ``inpaint`` and ``upscale`` with
+            white noise; ``camera_blur``, whose kernels are often a little wrong; and the denoising
+            of ``camera_noise``, ``jpeg`` and ``photons``.
         operator: Your own, in place of ``tasks``. One that has a size, as ``Radon`` and ``MRI`` do,
             sees whole grey images, resized; a 3-D one sees parts of stacks.
         degraded: A folder with a real degraded file for each clean one, under the same name.
@@ -80,7 +82,11 @@ class PatchDataModule(LightningDataModule):
                 paired(files, Path(folder), Path(degraded)), patch_size, batch_size, own, seed
             )
 
-        self.kinds = tuple(TASKS[task] for task in tasks) if own is None else (own.recipe_name,)
+        self.kinds = (
+            tuple(dict.fromkeys(map(TASKS.__getitem__, tasks)))
+            if own is None
+            else (own.recipe_name,)
+        )
         """Of operator, which a network trained on this serves."""
         self.training_set = batches(sorted(set(paths) - set(held_out)), seed)
         self.validation_set = batches(held_out or paths, _VALIDATION_SEED)

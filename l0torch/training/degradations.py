@@ -30,7 +30,8 @@ def random_kernel(side: int, generator: Generator) -> Tensor:
     elif kind < 0.56:
         kernel = kernels.motion(uniform(3, side, generator), angle)
     else:
-        kernel = kernels.camera_shake(int(uniform(min(9, side), side + 1, generator)), generator)
+        shake = kernels.tremor if kind > 0.8 and side >= 5 else kernels.camera_shake
+        kernel = shake(int(uniform(min(9, side), side + 1, generator)), generator)
     return F.pad(kernel, [(side - len(kernel)) // 2] * 4)
 
 

@@ -3,15 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 from torch.utils.data import Dataset
-from torchvision.transforms.v2 import functional as transforms
 
-from l0torch.files.formats import read_pages
-from l0torch.files.images import as_float
 from l0torch.operators.base import Canvas, LinearOperator
 from l0torch.operators.blur import Blur
 from l0torch.operators.downsample import Downsample
@@ -19,9 +16,21 @@ from l0torch.operators.identity import Identity
 from l0torch.operators.kernels import gaussian
 from l0torch.operators.mask import Mask
 from l0torch.sensor.noise import Noise
+from l0torch.training import shots
+from l0torch.training.cameras import Cameras
+from l0torch.training.crops import Crops
 from l0torch.training.degradations import log_uniform, random_kernel, random_noise, uniform
 
-TASKS = {"deblur": "Blur", "denoise": "Identity", "inpaint": "Mask", "upscale": "Downsample"}
+TASKS = {
+    "deblur": "Blur",
+    "denoise": "Identity",
+    "inpaint": "Mask",
+    "upscale": "Downsample",
+    "camera_blur": "Blur",
+    "camera_noise": "Identity",
+    "jpeg": "Identity",
+    "photons": "Identity",
+}
 """The kind of operator that each task trains."""
 
 _OPEN_SHARE = 0.3
@@ -58,7 +67,7 @@ class Patches(Dataset[Batch]):
         highest_noise: float,
         seed: int,
     ) -> None:
-        self.paths, self.side, self.batch_size = paths, side, batch_size
+        self.crops, self.side = Crops(paths, batch_size), side
         self.tasks, self.highest_noise, self.seed = tasks, highest_noise, seed
 
     def __getitem__(self, number: int) -> Batch:
@@ -69,28 +78,71 @@ class Patches(Dataset[Batch]):
         return batch
 
     def _deblur(self, generator: Generator) -> Batch:
+        clean, contrast, blur, inside = self._blurred_scene(generator, prefer_colour=False)
+        blurred = Blur(blur.kernel, "periodic", check=False)(clean)[inside]
+        noise = torch.tensor([random_noise(True, self.highest_noise, generator) for _ in clean])
+        return Batch(_noisy(blurred, noise, generator), clean[inside], blur, noise, contrast)
+
+    def _camera_blur(self, generator: Generator) -> Batch:
+        cameras = Cameras(generator)
+        clean, contrast, blur, inside = self._blurred_scene(generator, cameras.chance(0.5))
+        data, noise, given = shots.blurred(clean.clamp(0, 1), blur.kernel, contrast, cameras)
+        return Batch(
+            data[inside], clean[inside], Blur(given, blur.boundary, check=False), noise, contrast
+        )
+
+    def _blurred_scene(
+        self, generator: Generator, prefer_colour: bool
+    ) -> tuple[Tensor, Tensor, Blur, Any]:
+        """Sharp patches, their contrast, their blurs, and the part of them that is recorded."""
         is_open = uniform(0, 1, generator) < _OPEN_SHARE
         # With open borders the solver's canvas, not the data, should be about a patch across.
         reach = max(2, round(self.side * (uniform(0.08, 0.17, generator) if is_open else 0.2)))
         side = max(self.side, 4 * reach + 1) if is_open else self.side
-        clean, contrast = self._crops(side, generator)
+        clean, contrast = self.crops(side, generator, prefer_colour)
         kernels = torch.stack([random_kernel(2 * reach + 1, generator) for _ in clean])[:, None]
-        blurred = Blur(kernels, "periodic")(clean)
-        if is_open:
-            clean, blurred = (x[..., reach:-reach, reach:-reach] for x in (clean, blurred))
-        noise = torch.tensor([random_noise(True, self.highest_noise, generator) for _ in clean])
-        operator = Blur(kernels, "open" if is_open else "periodic")
-        return Batch(_noisy(blurred, noise, generator), clean, operator, noise, contrast)
+        inside = slice(reach, -reach) if is_open else slice(None)
+        blur = Blur(kernels, "open" if is_open else "periodic", check=False)
+        return clean, contrast, blur, (..., inside, inside)
+
+    def _camera_noise(self, generator: Generator) -> Batch:
+        cameras = Cameras(generator)
+        # A sensor with many pixels draws a softer picture than the usual training photograph.
+        clean, contrast = self.crops(
+            self.side, generator, cameras.chance(0.8), cameras.scale(0.7, 2.2)
+        )
+        exposure = cameras.between(0.4, 1) if cameras.chance(0.3) else 1
+        clean = exposure * clean.clamp(0, 1)
+        data, noise = shots.noisy(clean, cameras)
+        return Batch(data, clean, _WrappedIdentity(), noise, exposure * contrast)
+
+    def _jpeg(self, generator: Generator) -> Batch:
+        cameras = Cameras(generator)
+        clean, contrast = self.crops(self.side, generator, zoom=cameras.scale(0.7, 1.1))
+        data, noise = shots.compressed(clean := clean.clamp(0, 1), cameras)
+        return Batch(data, clean, _WrappedIdentity(), noise, contrast)
+
+    def _photons(self, generator: Generator) -> Batch:
+        """As the network meets them: bent so that the noise's deviation is 1 everywhere."""
+        clean, _ = self.crops(self.side, generator, zoom=log_uniform(0.8, 3, generator))
+        darkness, peak = uniform(1.5, 4, generator), log_uniform(5, 500, generator)
+        sky = min(uniform(-2, 1.3, generator), 1)  # Above 0 it drowns the scene, and at 1 wholly.
+        light = clean.mean(1, keepdim=True).relu() ** darkness
+        light = peak * light.lerp(torch.full_like(light, 0.3), max(sky, 0))
+        data, clean = map(Noise(gain=1).stabilised, (torch.poisson(light, generator), light))
+        unit = 2 * math.sqrt(peak)
+        return Batch(data / unit, clean / unit, _WrappedIdentity(), torch.tensor([1 / unit]), None)
 
     def _denoise(self, generator: Generator) -> Batch:
-        clean, contrast = self._crops(self.side, generator)
+        clean, contrast = self.crops(self.side, generator)
         noise = torch.tensor([random_noise(False, self.highest_noise, generator) for _ in clean])
         # An estimate of the noise also counts the grain that the picture had already.
         stated = torch.hypot(noise, torch.rand(len(noise), generator=generator) ** 2 * 2 / 255)
+        contrast = torch.hypot(contrast, noise)
         return Batch(_noisy(clean, noise, generator), clean, _WrappedIdentity(), stated, contrast)
 
     def _inpaint(self, generator: Generator) -> Batch:
-        clean, contrast = self._crops(max(self.side - 16, 16), generator)
+        clean, contrast = self.crops(max(self.side - 16, 16), generator)
         field = torch.randn(clean[:, :1].shape, generator=generator)
         if uniform(0, 1, generator) < 0.3:
             field = Blur(gaussian(uniform(1, 2, generator)))(field)
@@ -103,7 +155,7 @@ class Patches(Dataset[Batch]):
 
     def _upscale(self, generator: Generator) -> Batch:
         factor = (2, 2, 2, 3, 4)[int(uniform(0, 5, generator))]
-        clean, contrast = self._crops(max(self.side - 16, 32) // factor * factor, generator)
+        clean, contrast = self.crops(max(self.side - 16, 32) // factor * factor, generator)
         kernel = gaussian(factor * uniform(0.4, 0.8, generator))
         kind = uniform(0, 1, generator)
         operator = Downsample(factor, kernel if kind < 0.3 else None, centred=kind > 0.65)
@@ -114,43 +166,6 @@ class Patches(Dataset[Batch]):
             log_uniform(0.01, 1, generator) * self.highest_noise * (uniform(0, 1, generator) < 0.6)
         )
         return _noisy(y, torch.tensor([level]), generator)
-
-    def _crops(self, side: int, generator: Generator) -> tuple[Tensor, Tensor]:
-        """The first picture decides between grey and colour; a colour one counts as three."""
-        pictures = [self._picture(generator)]
-        is_colour = len(pictures[0]) == 3
-        count = math.ceil(self.batch_size / 3) if is_colour else self.batch_size
-        pictures += [self._picture(generator, prefer_colour=is_colour) for _ in range(count - 1)]
-        if is_colour:
-            pictures = [picture.expand(3, -1, -1) for picture in pictures]
-        else:
-            pictures = [picture.mean(0, keepdim=True) for picture in pictures]
-        contrast = torch.stack([p.var((1, 2), correction=0).mean().sqrt() for p in pictures])
-        return torch.stack([_augmented(picture, side, generator) for picture in pictures]), contrast
-
-    def _picture(self, generator: Generator, prefer_colour: bool = False) -> Tensor:
-        for _ in range(12 if prefer_colour else 1):
-            pages = read_pages(self.paths[int(uniform(0, len(self.paths), generator))])
-            picture = as_float(pages[int(uniform(0, len(pages), generator))].pixels).float()
-            if len(picture) == 3:
-                break
-        return picture if len(picture) == 3 else picture[:1]
-
-
-def _augmented(picture: Tensor, side: int, generator: Generator) -> Tensor:
-    """A random square, sometimes enlarged, mirrored, transposed, inverted or recoloured."""
-    zoom, flip, turn, transpose, invert = torch.rand(5, generator=generator).tolist()
-    span = min(round(side * min(1, 0.7 + zoom)), *picture.shape[1:])
-    top, left = (int(uniform(0, n - span + 1, generator)) for n in picture.shape[1:])
-    patch = transforms.crop(picture, top, left, span, span)
-    patch = transforms.resize(patch, [side, side], transforms.InterpolationMode.BICUBIC)
-    patch = transforms.horizontal_flip(patch) if flip < 0.5 else patch
-    patch = transforms.vertical_flip(patch) if turn < 0.5 else patch
-    patch = transforms.invert(patch) if invert < 0.1 else patch
-    patch = transforms.permute_channels(
-        patch, torch.randperm(len(patch), generator=generator).tolist()
-    )
-    return patch.mT if transpose < 0.5 else patch
 
 
 def _noisy(y: Tensor, noise: Tensor, generator: Generator) -> Tensor:

@@ -31,7 +31,9 @@ def train(
     """
     checkpoint = folder / CHECKPOINT_NAME
     if resume:
-        network = UnrolledEPIHT.rebuild(read_checkpoint(checkpoint)["l0torch"], None, {})
+        network = UnrolledEPIHT.rebuild(
+            read_checkpoint(checkpoint)["l0torch"], None, {"low_precision": network.low_precision}
+        )
     network.trained_for = None
     devices = options.get("devices", 1)
     is_spread = (len(devices) if isinstance(devices, list) else devices) * options.get(

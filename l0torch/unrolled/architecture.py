@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 from l0torch.frames.undecimated import DCTFrame, UndecimatedFrame
 
-PARTS = ("thresholds", "theta", "momentum", "filters", "tight_filters", "network")
+_SCALARS = "thresholds", "theta", "momentum"
+NETWORK_EXTRAS = "signs", "context", "sensor"
+"""Each adds to the threshold network, and changes nothing while its weights are 0."""
+PARTS = (*_SCALARS, "filters", "tight_filters", "network", *NETWORK_EXTRAS)
 
 
 @dataclass(frozen=True)
@@ -27,13 +30,13 @@ class Architecture:
             raise ValueError(f"Cannot learn {sorted(unknown)}; choose among {', '.join(PARTS)}.")
         if {"filters", "tight_filters"} <= set(self.learn):
             raise ValueError("Learn either 'filters' or 'tight_filters', not both.")
+        if (extras := set(self.learn) & set(NETWORK_EXTRAS)) and "network" not in self.learn:
+            raise ValueError(f"To learn {sorted(extras)}, learn 'network' too.")
         frame = self.frame
         if not isinstance(frame, UndecimatedFrame):
             raise ValueError(f"Unrolling needs a Framelet or a DCTFrame, not {frame!r}.")
-        if frame.axes == 3 and (self.stride > 1 or set(self.learn) - set(PARTS[:3])):
-            raise ValueError(
-                f"For volumes only {', '.join(PARTS[:3])} can be learned, at stride 1."
-            )
+        if frame.axes == 3 and (self.stride > 1 or set(self.learn) - set(_SCALARS)):
+            raise ValueError(f"For volumes only {', '.join(_SCALARS)} can be learned, at stride 1.")
         can_stride = isinstance(frame, DCTFrame) and frame.levels == 1
         if self.stride > 1 and not (can_stride and len(frame.filters) % self.stride == 0):
             raise ValueError(

@@ -61,36 +61,28 @@ class FilterBank(nn.Module):
         return (bank - bank.mean(1, keepdim=True)).view(-1, 1, self.size, self.size)
 
     def analyse(self, planes: Tensor, thresholds: Tensor, stage: int) -> Tensor:
-        # The convolution as a product with shifted copies, which lets each plane have its own
-        # scaling for free, and is quicker on a CPU than conv2d from one channel.
-        stride, taps = self.stride, self.size // self.stride
+        stride = self.stride
         if planes.shape[2] % stride or planes.shape[3] % stride:
             planes = F.pad(
                 planes, (0, -planes.shape[3] % stride, 0, -planes.shape[2] % stride), "replicate"
             )
-        height, width = planes.shape[2] // stride, planes.shape[3] // stride
         before = self._margins(stage)
         after = self.size - stride - before[0], self.size - stride - before[1]
-        phases = F.pixel_unshuffle(wrap(planes, before, after), stride)
-        rows = torch.stack([phases[..., j : j + width] for j in range(taps)], 2)
-        shifted = torch.stack([rows[..., i : i + height, :] for i in range(taps)], 2)
-        matrix = self._matrix(stage, False, planes) / thresholds
-        return torch.bmm(matrix, shifted.flatten(1, 3).flatten(2)).unflatten(2, (height, width))
+        phases = _channels_last(F.pixel_unshuffle(wrap(planes, before, after), stride))
+        bands = F.conv2d(phases, self._by_phase(stage, False, planes))
+        return bands * thresholds.reciprocal()[..., None]
 
     def synthesise(self, bands: Tensor, thresholds: Tensor, stage: int, like: Tensor) -> Tensor:
-        stride, taps = self.stride, self.size // self.stride
-        matrix = self._matrix(stage, True, bands) * (thresholds * stride**2)
-        shifted = torch.bmm(matrix.mT, bands.flatten(2)).view(
-            bands.shape[0], -1, taps, taps, *bands.shape[2:]
-        )
-        phases = _overlap_add(_overlap_add(shifted, -2), -1)
+        stride = self.stride
+        scaled = bands * (thresholds * stride**2)[..., None]
+        phases = F.conv_transpose2d(scaled, self._by_phase(stage, True, like))
         size = bands.shape[2] * stride, bands.shape[3] * stride
         planes = fold(F.pixel_shuffle(phases, stride), self._margins(stage), size)
         return planes[..., : like.shape[2], : like.shape[3]]
 
-    def _matrix(self, stage: int, synthesis: bool, like: Tensor) -> Tensor:
-        """The filters as rows, their taps ordered by phase and then by shift."""
-        return F.pixel_unshuffle(self.filters(stage, synthesis), self.stride).flatten(1).to(like)
+    def _by_phase(self, stage: int, synthesis: bool, like: Tensor) -> Tensor:
+        """A strided filter as a plain one on the grid's phases, which is quicker on a CPU."""
+        return F.pixel_unshuffle(self.filters(stage, synthesis), self.stride).to(like)
 
     def _margins(self, stage: int) -> tuple[int, int]:
         room, stride = self.size - self.stride, self.stride
@@ -98,13 +90,8 @@ class FilterBank(nn.Module):
         return min(room // 2 + shifts[0], room), min(room // 2 + shifts[1], room)
 
 
-def _overlap_add(shifted: Tensor, axis: int) -> Tensor:
-    """Sum over the third axis, moving entry i by i places along ``axis``."""
-    first, *others = shifted.unbind(2)
-    out = F.pad(first, (0, 0) * (-1 - axis) + (0, len(others)))
-    for i, part in enumerate(others, 1):
-        out.narrow(axis, i, part.shape[axis]).add_(part)
-    return out
+def _channels_last(planes: Tensor) -> Tensor:
+    return planes.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
 
 
 def bank_for(architecture: Architecture) -> FixedBank | FilterBank:

@@ -1,102 +1,121 @@
 """A small network that sets each coefficient's threshold from the coefficients around it."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from l0torch.penalties.l0 import straight_through
-from l0torch.tracing import needs_plain_operations
 from l0torch.unrolled.architecture import Architecture
+from l0torch.unrolled.gate import log_size, removed_by
 from l0torch.unrolled.schedule import CONDITION_SIZE
 
-_SHARPNESS = 4.0
 _RETENTION = 0.9
 _DILATIONS = (1, 2, 1, 3)
+_CONTEXT_PER_WIDTH = 1.5
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What passes from stage to stage."""
+
+    near: Tensor | None = None
+    far: Tensor | None = None
 
 
 class Neighbourhood(nn.Module):
     """Compares log(1 + |c|) with a bar that it predicts; the bar starts at the plain threshold.
 
     A memory of features passes from stage to stage, so each stage's one 3×3 convolution widens
-    the view. Chroma planes also read the brightness plane's memory.
+    the view. Chroma planes also read the brightness plane's memory. With ``"signs"`` it sees
+    each coefficient's sign too, and sets one bar for positive values and another for negative.
     """
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
         self.architecture = architecture
         copies, bands, width = architecture.copies, architecture.bands, architecture.width
-        self.read = nn.Parameter(torch.randn(copies, width, bands) / math.sqrt(bands))
+        self.read = _random(copies, width, bands)
         self.bias = nn.Parameter(torch.zeros(copies, 2 * width, CONDITION_SIZE))
-        self.mix = nn.Parameter(torch.randn(copies, width, 9 * width) / math.sqrt(18 * width))
+        self.mix = _random(copies, width, 9 * width, gain=0.5)
         self.guide = nn.Parameter(torch.zeros(copies, width, width))
         self.write = nn.Parameter(torch.zeros(copies, bands, width))
+        self.signs = _Signs(architecture) if "signs" in architecture.learn else None
+        self.context = _Context(architecture) if "context" in architecture.learn else None
 
     def forward(
-        self, bands: Tensor, memory: Tensor | None, condition: Tensor, stage: int, colour: bool
-    ) -> tuple[Tensor, Tensor]:
+        self, bands: Tensor, memory: Memory, condition: Tensor, stage: int, colour: bool
+    ) -> tuple[Tensor, Memory]:
         """The coefficients that hard thresholding removes, and the new memory."""
-        copy, count = self.architecture.copy_for(stage), bands.shape[0]
-        read, guide, write = (w[copy].to(bands) for w in (self.read, self.guide, self.write))
-        inner_bias, outer_bias = (condition @ self.bias[copy].to(bands).T)[:, None].chunk(2, 2)
-        size = _log_size(bands).flatten(2)
-        # The memory is (N, pixels, width): channels-last, which conv2d takes without a copy.
-        start = outer_bias if memory is None else torch.add(outer_bias, memory, alpha=_RETENTION)
-        memory = torch.baddbmm(start, size.mT, read.T.expand(count, -1, -1))
+        copy, signed = self.architecture.copy_for(stage), self.signs
+        biases = condition @ self.bias[copy].to(condition).T
+        inner_bias, outer_bias = biases.to(bands)[..., None, None].chunk(2, 1)
+        size = log_size(bands)
+        near = _convolved(size, self.read[copy]).add_(outer_bias)
+        if memory.near is not None:
+            near = near.add_(memory.near, alpha=_RETENTION)
+        if signed is not None:
+            signs = bands.detach().sign()
+            near = near.add_(_convolved(signs * size, signed.read[copy]))
         if colour:
-            luma, chroma = memory.unflatten(0, (-1, 3)).split([1, 2], 1)
-            memory = torch.cat([luma, chroma + luma.relu() @ guide.T], 1).flatten(0, 1)
-        dilation = _DILATIONS[stage % len(_DILATIONS)]
-        weights = self.mix[copy].to(bands).view(len(read), -1, 3, 3)
-        features = memory.relu().unflatten(1, bands.shape[2:]).permute(0, 3, 1, 2)
-        mixed = F.conv2d(features, weights, padding=dilation, dilation=dilation)
-        memory = mixed.add_(memory.mT.view(mixed.shape)).flatten(2).mT
-        margin = torch.baddbmm(size, write.expand(count, -1, -1), (memory + inner_bias).relu_().mT)
-        return _removed(bands, margin.view(bands.shape)), memory
+            near = _guided(near, self.guide[copy])
+        features, far = near.relu(), None
+        mixed = _convolved(features, self.mix[copy], _DILATIONS[stage % len(_DILATIONS)])
+        if self.context is not None:
+            advice, far = self.context(features, memory.far, copy)
+            mixed = mixed.add_(advice)
+        near = mixed.add_(near)
+        hidden = (near + inner_bias).relu_()
+        margin = _convolved(hidden, self.write[copy]).add_(size)
+        if signed is not None:
+            margin = margin.addcmul_(signs, _convolved(hidden, signed.write[copy]))
+        return removed_by(bands, margin), Memory(near, far)
 
 
-def _log_size(x: Tensor) -> Tensor:
-    return (x.abs() + 1).log() if needs_plain_operations() else _LogSize.apply(x)
+class _Signs(nn.Module):
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        copies, bands, width = architecture.copies, architecture.bands, architecture.width
+        self.read = nn.Parameter(torch.zeros(copies, width, bands))
+        self.write = nn.Parameter(torch.zeros(copies, bands, width))
 
 
-def _removed(x: Tensor, margin: Tensor) -> Tensor:
-    if needs_plain_operations():
-        return x * straight_through(margin < math.log(2), _SHARPNESS * (math.log(2) - margin))
-    return _Removed.apply(x, margin)
+class _Context(nn.Module):
+    """A wider memory at half the resolution, where a weight costs a quarter as much."""
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        copies, width = architecture.copies, architecture.width
+        wider = round(_CONTEXT_PER_WIDTH * width)
+        self.down = _random(copies, wider, 4 * width)
+        self.mix = _random(copies, wider, 9 * wider, gain=0.5)
+        self.up = nn.Parameter(torch.zeros(copies, 4 * width, wider))
+
+    def forward(self, features: Tensor, far: Tensor | None, copy: int) -> tuple[Tensor, Tensor]:
+        height, width = features.shape[2:]
+        if height % 2 or width % 2:
+            features = F.pad(features, (0, width % 2, 0, height % 2), "replicate")
+        down = self.down[copy].to(features).view(-1, features.shape[1], 2, 2)
+        seen = F.conv2d(features, down, stride=2)
+        far = seen if far is None else seen.add_(far, alpha=_RETENTION)
+        far = _convolved(far.relu(), self.mix[copy], 1).add_(far)
+        up = self.up[copy].to(features).T.reshape(down.shape)
+        return F.conv_transpose2d(far.relu(), up, stride=2)[..., :height, :width], far
 
 
-class _LogSize(torch.autograd.Function):
-    """log(1 + |x|), in fewer passes over memory than autograd would take."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
-        ctx.save_for_backward(x)
-        return x.abs().add_(1).log_()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        (x,) = ctx.saved_tensors
-        return gradient * x.sign() / (x.abs() + 1)
+def _random(copies: int, outputs: int, inputs: int, gain: float = 1) -> nn.Parameter:
+    return nn.Parameter(torch.randn(copies, outputs, inputs) * math.sqrt(gain / inputs))
 
 
-class _Removed(torch.autograd.Function):
-    """x where ``margin`` is below log 2, and else 0, with a sigmoid's gradient for the mask."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, margin: Tensor) -> Tensor:
-        ctx.save_for_backward(x, margin)
-        return _is_below(margin).mul_(x)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        x, margin = ctx.saved_tensors
-        gate = torch.sigmoid(_SHARPNESS * (margin - math.log(2)))
-        slope = torch.ops.aten.sigmoid_backward(gradient * x, gate)
-        return gradient * _is_below(margin), -_SHARPNESS * slope
+def _guided(features: Tensor, matrix: Tensor) -> Tensor:
+    luma, chroma = features.permute(0, 2, 3, 1).unflatten(0, (-1, 3)).split([1, 2], 1)
+    guided = torch.cat([luma, chroma + luma.relu() @ matrix.to(luma).T], 1)
+    return guided.flatten(0, 1).permute(0, 3, 1, 2)
 
 
-def _is_below(margin: Tensor) -> Tensor:
-    """As floats, since comparing into booleans and multiplying by them is slow on a CPU."""
-    return (math.log(2) - margin).sign_().relu_()
+def _convolved(planes: Tensor, matrix: Tensor, dilation: int | None = None) -> Tensor:
+    """By 3×3 filters with that dilation, or else by 1×1 ones."""
+    side = 1 if dilation is None else 3
+    weights = matrix.to(planes).view(len(matrix), -1, side, side)
+    return F.conv2d(planes, weights, padding=dilation or 0, dilation=dilation or 1)

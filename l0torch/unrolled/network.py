@@ -26,9 +26,9 @@ from l0torch.pipeline.restorer import Outcome, Restorer
 from l0torch.sensor.description import Given
 from l0torch.sensor.noise import Noise
 from l0torch.unrolled import storage
-from l0torch.unrolled.architecture import Architecture
+from l0torch.unrolled.architecture import NETWORK_EXTRAS, Architecture
 from l0torch.unrolled.banks import bank_for
-from l0torch.unrolled.neighbourhood import Neighbourhood
+from l0torch.unrolled.neighbourhood import Memory, Neighbourhood
 from l0torch.unrolled.schedule import Plan, Schedule
 
 PRETRAINED = Path(__file__).with_name("pretrained.safetensors")
@@ -45,7 +45,7 @@ class _Flow:
     previous: Tensor
     fit: Fit
     earlier_fit: Fit
-    memory: Tensor | None
+    memory: Memory
 
 
 class UnrolledEPIHT(Restorer):
@@ -59,13 +59,15 @@ class UnrolledEPIHT(Restorer):
         stages: How many steps.
         learn: Any of ``"thresholds"`` (per stage and band), ``"theta"``, ``"momentum"``,
             ``"filters"`` or ``"tight_filters"``, and ``"network"``, which adapts each threshold to
-            its neighbourhood.
+            its neighbourhood. That can also be given ``"signs"`` of coefficients, a wider
+            ``"context"``, and the description of the ``"sensor"``.
         frame: A ``Framelet`` or ``DCTFrame``.
         shared: Use one set of weights for all stages.
         width: The channels of ``"network"``.
         stride: Take a one-level ``DCTFrame``'s windows this far apart: cheaper by its square.
         axes: 3 for volumes, which learn no filters and no network; by default the operator's.
         checkpoint: Recompute each stage in the backward pass instead of storing it.
+        low_precision: Run the threshold network in bfloat16, which some processors do faster.
         lam, theta, momentum, level_weight, warm_start: As for ``EPIHT``; learning starts there.
     """
 
@@ -81,6 +83,7 @@ class UnrolledEPIHT(Restorer):
         stride: int = 1,
         axes: int | None = None,
         checkpoint: bool = False,
+        low_precision: bool = False,
         lam: float | Tensor | None = None,
         theta: float | None = None,
         momentum: float | None = None,
@@ -99,7 +102,7 @@ class UnrolledEPIHT(Restorer):
         frame = frame.for_axes(axes) if isinstance(frame, UndecimatedFrame) else frame
         parts = (learn,) if isinstance(learn, str) else tuple(learn)
         self.architecture = architecture = Architecture(stages, frame, parts, shared, width, stride)
-        self.checkpoint = checkpoint
+        self.checkpoint, self.low_precision = checkpoint, low_precision
         self.classical = ExtrapolatingSolver(
             frame=frame,
             lam=lam,
@@ -110,6 +113,7 @@ class UnrolledEPIHT(Restorer):
         )
         self.schedule, self.bank = Schedule(architecture), bank_for(architecture)
         self.neighbourhood = Neighbourhood(architecture) if "network" in parts else None
+        self.register_load_state_dict_pre_hook(_silence_absent_extras)
 
     @classmethod
     def from_solver(
@@ -142,7 +146,10 @@ class UnrolledEPIHT(Restorer):
 
     @classmethod
     def load(cls, path: str | PathLike[str], operator: Any = None, **options: Any) -> UnrolledEPIHT:
-        """Open a file that ``save`` wrote. Arguments replace the stored operator and settings."""
+        """Open a file that ``save`` wrote. Arguments replace the stored operator and settings.
+
+        ``learn`` may add ``"signs"``, ``"context"`` or ``"sensor"``, which start with no effect.
+        """
         with storage.opened(Path(path)) as tree:
             return cls.rebuild(tree, operator, options)
 
@@ -175,13 +182,15 @@ class UnrolledEPIHT(Restorer):
         arguments = {"axes": 2} | tree["architecture"] | {"frame": frame} | settings | options
         with torch.random.fork_rng(devices=[]):  # The random start must leave no trace.
             network = cls(operator, **arguments)
-        network.recipes = {
-            kind: Recipe.from_json(each) for kind, each in storage.recipes_of(tree).items()
-        }
+        stored = {kind: Recipe.from_json(each) for kind, each in storage.recipes_of(tree).items()}
+        network.recipes = RECIPES | stored if "sensor" in network.architecture.learn else stored
         network.trained_for = tree["trained_for"]
-        if tree["weights"].keys() != network._own_weights().keys():
+        added = set(network.architecture.learn) - set(tree["architecture"]["learn"])
+        own = network._own_weights()
+        weights = {n: w for n, w in own.items() if _extra_of(n) in added} | tree["weights"]
+        if weights.keys() != own.keys():
             raise KeyError("the weights do not match the architecture")
-        network.load_state_dict(tree["weights"], strict=False, assign=True)
+        network.load_state_dict(weights, strict=False, assign=True)
         return network
 
     def _own_weights(self) -> dict[str, Tensor]:
@@ -198,6 +207,8 @@ class UnrolledEPIHT(Restorer):
 
     def recipe_for(self, operator: LinearOperator, model: Noise | None = None) -> Recipe:
         kind, is_white = operator.recipe_name, model is None or model.spectrum is None
+        if not is_white and "sensor" in self.architecture.learn and self._serves(kind):
+            return self.recipes.get(f"{kind}, camera", self.recipes[kind])
         # The classical solver that stands in also keeps the defaults that were stored.
         is_stored = kind in self.recipes and (is_white or self._serves(kind))
         return self.recipes[kind] if is_stored else super().recipe_for(operator, model)
@@ -224,7 +235,7 @@ class UnrolledEPIHT(Restorer):
         tuning, start = self._run(self.classical.prepare, problem, init, self.strength)
         plan = self.schedule(tuning, problem.kind)
         fit = problem.fidelity(None).fit(start.image, start.target)
-        flow, reports = _Flow(start.image, start.image, fit, fit, None), []
+        flow, reports = _Flow(start.image, start.image, fit, fit, Memory()), []
         for stage in with_progress(
             range(self.architecture.stages), "stages" if self.progress else None
         ):
@@ -253,14 +264,30 @@ class UnrolledEPIHT(Restorer):
         return _Flow(image, flow.image, fit, flow.fit, memory), report
 
     def _removed(
-        self, z: Tensor, plan: Plan, stage: int, memory: Tensor | None, colour: bool
-    ) -> tuple[Tensor, Tensor | None]:
+        self, z: Tensor, plan: Plan, stage: int, memory: Memory, colour: bool
+    ) -> tuple[Tensor, Memory]:
         planes = (to_opponent(z) if colour else z).flatten(0, 1)[:, None]
         thresholds = plan.thresholds[stage]
         bands = self.bank.analyse(planes, thresholds, stage)
         if self.neighbourhood is None:
             below = bands - hard_threshold(bands, 1.0)
         else:
-            below, memory = self.neighbourhood(bands, memory, plan.condition, stage, colour)
+            seen = bands.bfloat16() if self.low_precision else bands
+            below, memory = self.neighbourhood(seen, memory, plan.condition, stage, colour)
+            below = below.to(bands.dtype)
         removed = self.bank.synthesise(below, thresholds, stage, planes).reshape(z.shape)
         return to_opponent(removed, transpose=True) if colour else removed, memory
+
+
+def _extra_of(weight: str) -> str | None:
+    return next((part for part in NETWORK_EXTRAS if f".{part}." in weight), None)
+
+
+def _silence_absent_extras(
+    network: UnrolledEPIHT, state: dict[str, Tensor], prefix: str, *_: Any
+) -> None:
+    """A ``state_dict`` of a network without an extra fits one with it, and gives what it gave."""
+    own = {prefix + name: (_extra_of(name), each) for name, each in network._own_weights().items()}
+    present = {extra for name, (extra, _) in own.items() if name in state}
+    if None in present:
+        state |= {n: torch.zeros_like(w) for n, (extra, w) in own.items() if extra not in present}

@@ -1,9 +1,10 @@
 """Each stage's θ, momentum and thresholds: the classical values times learned corrections.
 
-Corrections are functions of the noise, the kernel and the kind of operator, so that one network
-serves them all. They start at zero, and act on logarithms, so thresholds and θ stay positive.
+Corrections are functions of the noise, the sensor, the kernel and the kind of operator, so that one
+network serves all. They start at zero, and act on logarithms, so thresholds and θ stay positive.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -11,8 +12,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from l0torch.batch import per_image
+from l0torch.estimate.weights import Conditions
 from l0torch.frames.undecimated import DCTFrame, UndecimatedFrame
 from l0torch.pipeline.tuning import Tuning
+from l0torch.sensor.noise import FREQUENCIES
 from l0torch.unrolled.architecture import Architecture
 
 _FLAGGED_KINDS = ("Identity", "Mask", "Downsample")
@@ -20,6 +23,8 @@ _FEATURES = 5 + len(_FLAGGED_KINDS) + 1
 _SUMMARY_FRAME = DCTFrame(4)
 _LEARNED_FEATURES = 23
 CONDITION_SIZE = _FEATURES + _LEARNED_FEATURES
+_SENSOR_FEATURES = 2 * len(FREQUENCIES) + 1
+_HIDDEN = 48
 
 
 @dataclass(frozen=True)
@@ -44,11 +49,16 @@ class Schedule(nn.Module):
         size = CONDITION_SIZE if "network" in learn else _FEATURES
         if "network" in learn:
             self.embed = nn.Sequential(
-                nn.Linear(_FEATURES + 2 * _SUMMARY_FRAME.group_size, 48),
+                nn.Linear(_FEATURES + 2 * _SUMMARY_FRAME.group_size, _HIDDEN),
                 nn.Tanh(),
-                nn.Linear(48, _LEARNED_FEATURES),
+                nn.Linear(_HIDDEN, _LEARNED_FEATURES),
                 nn.Tanh(),
             )
+        if "sensor" in learn:
+            answer = nn.Linear(_HIDDEN, CONDITION_SIZE, bias=False)
+            nn.init.zeros_(answer.weight)
+            inputs = CONDITION_SIZE + _SENSOR_FEATURES
+            self.sensor = nn.Sequential(nn.Linear(inputs, _HIDDEN), nn.Tanh(), answer)
         if "thresholds" in learn:
             self.by_band = nn.Parameter(torch.zeros(copies, architecture.bands, size))
             # A change common to all bands, and powers of each band's noise and of its gain.
@@ -83,7 +93,8 @@ class Schedule(nn.Module):
         if "momentum" in learn:
             change = self.momentum.to(lam) @ of_image
             momentum = momentum + torch.cat([change[:-1].expand(stages, -1), change[-1:]]).tanh()
-        return Plan(theta, momentum, thresholds[..., None], condition)
+        # Products take their memory order from these, and the order that einsum leaves is slow.
+        return Plan(theta, momentum, thresholds.contiguous()[..., None], condition)
 
     def _condition(self, tuning: Tuning, kind: str) -> Tensor:
         conditions = tuning.problem.conditions
@@ -96,8 +107,25 @@ class Schedule(nn.Module):
             return features
         kernel = _band_trends(tuning, _SUMMARY_FRAME).flatten(1)
         inputs = torch.cat([features, kernel.repeat_interleave(conditions.channels, 0)], 1)
-        learned = self.embed(inputs.to(next(self.embed.parameters()).dtype))
-        return torch.cat([features, learned.to(features) / 2], 1)
+        features = torch.cat([features, _applied(self.embed, inputs) / 2], 1)
+        if "sensor" not in self.architecture.learn or conditions.density is None:
+            return features
+        inputs = torch.cat([features, _sensor_features(conditions.density, conditions)], 1)
+        return features + _applied(self.sensor, inputs)
+
+
+def _applied(layers: nn.Module, inputs: Tensor) -> Tensor:
+    outputs: Tensor = layers(inputs.to(next(layers.parameters()).dtype))
+    return outputs.to(inputs)
+
+
+def _sensor_features(density: Tensor, conditions: Conditions) -> Tensor:
+    """For each plane: its noise's spectrum, that of all the planes, and how coarse a JPEG was."""
+    places = [round(frequency * density.shape[-1] / math.sqrt(2)) for frequency in FREQUENCIES]
+    own = density.diagonal(dim1=-2, dim2=-1)[..., places].clamp(1e-3, 1e3).log() / 3
+    own = own.expand(-1, conditions.channels, -1)
+    spectra = torch.cat([own, own.mean(1, keepdim=True).expand_as(own)], 2).flatten(0, 1)
+    return F.pad(spectra, (0, 1), value=math.log1p(conditions.coarseness))
 
 
 def _band_trends(tuning: Tuning, frame: UndecimatedFrame) -> Tensor:

@@ -65,10 +65,18 @@ def test_pairs_show_the_same_pixels_with_the_whole_files_noise():
         PatchDataModule("photos", degraded="real")
 
 
-def test_training_on_a_subclass_helps_on_a_picture_it_has_not_seen():
-    network, truth = l0.UnrolledEPIHT(Shear(), 2, strength=30, warm_start=False), grey(48).mT
-    data = PatchDataModule("clean", 20, 1, operator=Shear(), batches_per_epoch=15)
-    y = noisy(Shear()(truth))
+def physics():
+    deepinv = pytest.importorskip("deepinv")
+    return deepinv.physics.Blur(
+        torch.tensor([[[[0.0, 1, 0], [0, 2, 1], [0, 0, 1]]]]) / 5, "circular"
+    )
+
+
+@pytest.mark.parametrize("make", [Shear, physics])
+def test_training_on_ones_own_operator_helps_on_a_picture_it_has_not_seen(make):
+    network, truth = l0.UnrolledEPIHT(make(), 2, strength=30, warm_start=False), grey(48).mT[None]
+    data = PatchDataModule("clean", 20, 1, operator=make(), batches_per_epoch=15)
+    y = noisy(make()(truth))
     before = psnr(network(y), truth)
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     trainer = lightning.Trainer(max_epochs=1, limit_val_batches=0, accelerator="cpu", **quiet)

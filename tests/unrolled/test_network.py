@@ -1,5 +1,7 @@
 import copy
 import pickle
+import shutil
+from dataclasses import replace
 
 import pytest
 import torch
@@ -10,7 +12,9 @@ from l0torch import UnrolledEPIHT
 from tests.helpers import blurred, colour, grey, noisy, psnr
 
 BLUR = l0.Blur.gaussian(1.3, 7)
-EVERYTHING = ("thresholds", "theta", "momentum", "filters", "network")
+PLAIN = ("thresholds", "theta", "momentum", "filters", "network")
+EVERYTHING = (*PLAIN, "signs", "context", "sensor")
+COARSE = l0.Noise(0.02, 0, [9, 9, 6, 3, 1, 1, 1], step=0.03)
 
 
 def shaken(network, amount=0.02):
@@ -79,7 +83,8 @@ def test_strided_and_rotated_banks_stay_tight(shape, options):
 
 def test_gradients_reach_every_weight_the_kernel_and_a_network_in_front():
     kernel, front, network = BLUR.kernel.clone().requires_grad_(), nn.Conv2d(3, 3, 1), small()
-    network(front(blurred(colour(24), BLUR)[None]), l0.Blur(kernel)).square().sum().backward()
+    y = front(blurred(colour(24), BLUR)[None])
+    network(y, l0.Blur(kernel), noise=COARSE).square().sum().backward()
     for tensor in (kernel, front.weight, *network.parameters()):
         assert tensor.grad.isfinite().all()
         assert tensor.grad.abs().sum() > 0
@@ -140,6 +145,58 @@ def test_compiles_without_a_graph_break(operator):
     assert network.schedule.theta.grad.abs().sum() > 0
 
 
+@pytest.mark.skipif(not shutil.which("c++"), reason="Inductor needs a C++ compiler")
+@pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
+def test_the_default_compiler_gives_eagers_values_and_gradients():
+    options = {"learn": EVERYTHING, "width": 2, "stride": 2, "warm_start": False, "noise": 0.02}
+    network = shaken(UnrolledEPIHT(l0.Blur(BLUR.kernel, "periodic"), 1, **options)).double()
+    y, found = blurred(grey(16), BLUR)[None].double().requires_grad_(), []
+    for way in (network, torch.compile(network, fullgraph=True)):
+        image = way(y)
+        inputs = y, *network.parameters()
+        found.append(
+            [
+                image,
+                *torch.autograd.grad(
+                    image.square().sum(), inputs, allow_unused=True, materialize_grads=True
+                ),
+            ]
+        )
+    torch.testing.assert_close(found[1], found[0], rtol=1e-6, atol=1e-8)
+
+
+def test_each_stage_keeps_a_coefficient_whole_or_removes_it():
+    network, calls = small(), []
+    network.neighbourhood.register_forward_hook(
+        lambda _, given, out: calls.append((given[0], out[0]))
+    )
+    network(blurred(colour(25), BLUR))
+    for bands, removed in calls:
+        is_kept = removed == 0
+        assert is_kept.any() and not is_kept.all()
+        assert torch.equal(removed[~is_kept], bands[~is_kept])
+
+
+def test_only_a_network_that_learns_the_sensor_reads_a_jpegs_step():
+    y, without = noisy(grey(24)), replace(COARSE, step=0)
+    for learn in (PLAIN, EVERYTHING):
+        network = shaken(UnrolledEPIHT(l0.Identity(), 2, learn=learn, width=4), 0.1)
+        assert torch.equal(network(y, noise=COARSE), network(y, noise=without)) == (learn is PLAIN)
+
+
+@pytest.mark.parametrize("make", [small, l0.EPIHT])
+def test_a_batch_from_one_camera_gives_each_picture_as_if_alone(make):
+    kernels = torch.stack([l0.Blur.gaussian(width, 7).kernel for width in (0.6, 2)])[:, None]
+    solver, y = (
+        make(gamma=1, clip=None, bounds=None, mend=False).double(),
+        noisy(torch.stack([grey(24), grey(24).mT])).double(),
+    )
+    alone = [
+        solver(each, l0.Blur(kernel), noise=COARSE) for each, kernel in zip(y, kernels, strict=True)
+    ]
+    assert psnr(solver(y, l0.Blur(kernels), noise=COARSE), torch.stack(alone)) > 100
+
+
 def test_exports():
     network, y = small(), blurred(grey(32), BLUR)[None]
     other = blurred(colour(32)[:1], BLUR, 0.03)[None]
@@ -159,6 +216,9 @@ def test_precisions_devices_and_copies():
         copy.deepcopy(network).half(),
     ):
         assert psnr(twin(y), expected) > 45
+    twin = copy.deepcopy(network)
+    twin.low_precision = True
+    assert 45 < psnr(twin(y), expected) < 100
     assert psnr(network(y[0].double().numpy()), expected) > 55
     assert network.to("meta")(y.to("meta")).shape == y.shape
 
@@ -174,6 +234,7 @@ def test_cuda_agrees_with_the_cpu():
     ("call", "cause"),
     [
         (lambda: UnrolledEPIHT(learn=["weights"]), "choose among"),
+        (lambda: UnrolledEPIHT(learn="context"), "learn 'network' too"),
         (lambda: UnrolledEPIHT(stages=0), "stages must be"),
         (lambda: UnrolledEPIHT(frame=l0.Wavelet()), "Framelet or a DCTFrame"),
         (lambda: UnrolledEPIHT(frame=l0.Framelet(), stride=2), "stride"),

@@ -109,3 +109,24 @@ def test_refitted_defaults_do_not_reach_a_stored_model_that_hands_over(tmp_path,
     before = l0.UnrolledEPIHT.load(tmp_path / "model")(y, scanner)
     monkeypatch.setitem(RECIPES, "Radon", RECIPES["Other"])
     assert torch.equal(l0.UnrolledEPIHT.load(tmp_path / "model")(y, scanner), before)
+
+
+def test_parts_added_to_a_stored_network_change_nothing_until_trained():
+    example = safetensors.torch.load_file(FIXTURES / "model-v1-example.safetensors")
+    old = UnrolledEPIHT.load(FIXTURES / "model-v1.safetensors")
+    grown = UnrolledEPIHT.load(
+        FIXTURES / "model-v1.safetensors",
+        learn=(*old.architecture.learn, "signs", "context", "sensor"),
+    )
+    assert psnr(grown(example["data"]), example["result"]) > 60
+    assert psnr(shaken(grown, 0.2)(example["data"]), example["result"]) < 50
+    grown.load_state_dict(old.state_dict())
+    assert psnr(grown(example["data"]), example["result"]) > 60
+
+
+def test_a_state_dict_that_lacks_part_of_an_extra_is_refused():
+    network = UnrolledEPIHT(stages=1, learn=EVERYTHING, width=2)
+    state = network.state_dict()
+    del state["neighbourhood.context.up"]
+    with pytest.raises(RuntimeError, match=r"context\.up"):
+        network.load_state_dict(state)

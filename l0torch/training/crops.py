@@ -1,0 +1,87 @@
+"""Random, augmented squares of the pictures in a list of files."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Generator, Tensor
+from torchvision.transforms.v2 import functional as transforms
+
+from l0torch.files.formats import read_pages
+from l0torch.files.images import as_float
+from l0torch.files.page import Pixels
+from l0torch.training.degradations import uniform
+
+_KEPT_BYTES = 500_000_000
+_TRIES_FOR_COLOUR = 12
+_CONTRAST_SAMPLES = 128
+
+
+class Crops:
+    """Files are read when they are first drawn, and kept while there is room."""
+
+    def __init__(self, paths: Sequence[Path], batch_size: int) -> None:
+        self.paths, self.batch_size = paths, batch_size
+        self._kept: dict[Path, list[Pixels]] = {}
+        self._room = _KEPT_BYTES
+
+    def __call__(
+        self, side: int, generator: Generator, prefer_colour: bool = False, zoom: float = 1
+    ) -> tuple[Tensor, Tensor]:
+        """A batch, and the contrast of the whole pictures.
+
+        The first picture decides between grey and colour; a colour one counts as three.
+        """
+        pictures = [self._picture(generator, prefer_colour)]
+        is_colour = _is_colour(pictures[0])
+        count = math.ceil(self.batch_size / 3) if is_colour else self.batch_size
+        pictures += [self._picture(generator, is_colour) for _ in range(count - 1)]
+        samples = (p[:: 1 + len(p) // _CONTRAST_SAMPLES, ::2] for p in pictures)
+        contrast = [_planes(s, is_colour).var((1, 2), correction=0).mean().sqrt() for s in samples]
+        patches = [_augmented(picture, is_colour, side, zoom, generator) for picture in pictures]
+        return torch.stack(patches), torch.stack(contrast)
+
+    def _picture(self, generator: Generator, prefer_colour: bool) -> Pixels:
+        for _ in range(_TRIES_FOR_COLOUR if prefer_colour else 1):
+            pages = self._pages(self.paths[int(uniform(0, len(self.paths), generator))])
+            picture = pages[int(uniform(0, len(pages), generator))]
+            if _is_colour(picture):
+                break
+        return picture
+
+    def _pages(self, path: Path) -> list[Pixels]:
+        if path in self._kept:
+            return self._kept[path]
+        pages = [page.pixels for page in read_pages(path)]
+        if (size := sum(each.nbytes for each in pages)) <= self._room:
+            self._kept[path], self._room = pages, self._room - size
+        return pages
+
+
+def _is_colour(picture: Pixels) -> bool:
+    return picture.shape[2:] == (3,)
+
+
+def _planes(pixels: Pixels, is_colour: bool) -> Tensor:
+    planes = as_float(pixels).float()
+    planes = planes if len(planes) == 3 else planes[:1]
+    return planes.expand(3, -1, -1) if is_colour else planes.mean(0, keepdim=True)
+
+
+def _augmented(
+    picture: Pixels, is_colour: bool, side: int, zoom: float, generator: Generator
+) -> Tensor:
+    """A random square, sometimes enlarged, mirrored, transposed, inverted or recoloured."""
+    nearness, flip, turn, transpose, invert = torch.rand(5, generator=generator).tolist()
+    span = min(round(side * min(1, 0.7 + nearness) / zoom), *picture.shape[:2])
+    top, left = (int(uniform(0, n - span + 1, generator)) for n in picture.shape[:2])
+    patch = _planes(picture[top : top + span, left : left + span], is_colour)
+    patch = transforms.resize(patch, [side, side], transforms.InterpolationMode.BICUBIC)
+    patch = transforms.horizontal_flip(patch) if flip < 0.5 else patch
+    patch = transforms.vertical_flip(patch) if turn < 0.5 else patch
+    patch = transforms.invert(patch) if invert < 0.1 else patch
+    patch = transforms.permute_channels(
+        patch, torch.randperm(len(patch), generator=generator).tolist()
+    )
+    return patch.mT if transpose < 0.5 else patch
