@@ -24,3 +24,11 @@ def needs_plain_operations() -> bool:
         or forward_ad._current_level >= 0
         or torch._C._are_functorch_transforms_active()
     )
+
+
+def fix_sides(batch: Tensor) -> None:
+    """Have a compiler make one graph for each size of image. Grids and margins are chosen by the
+    size, and Inductor cannot lay out spectra whose size is a symbol."""
+    if torch.compiler.is_dynamo_compiling():
+        for axis in range(2, batch.ndim):
+            torch._dynamo.mark_static(batch, axis)

@@ -30,7 +30,7 @@ from l0torch.sensor.curve import Gamma
 from l0torch.sensor.description import BlurKind, Bounds, Given, NanPolicy
 from l0torch.sensor.light import sky_of
 from l0torch.sensor.noise import Noise
-from l0torch.tracing import can_read, needs_plain_operations
+from l0torch.tracing import can_read, fix_sides, needs_plain_operations
 
 Backend = Literal["auto", "torch", "fused"]
 
@@ -129,6 +129,7 @@ class Restorer(nn.Module):
         """
         operator = self.operator if operator is None else operator
         layout, batch, operator = admit(y, operator, self.given.nan)
+        fix_sides(batch)
         start = None if init is None else admit_init(init, operator)
         noise = self.noise if noise is None else noise
         if noise is None and operator is not None:

@@ -165,6 +165,20 @@ def test_the_default_compiler_gives_eagers_values_and_gradients():
     torch.testing.assert_close(found[1], found[0], rtol=1e-6, atol=1e-8)
 
 
+def test_a_second_size_is_compiled_for_itself():
+    def backend(graph, inputs):
+        spectra = [n.meta["example_value"] for n in graph.graph.nodes if n.target is torch.fft.rfftn]
+        sides.append({str(spectrum.shape[-2]) for spectrum in spectra})
+        return graph
+
+    torch.compiler.reset()
+    network, sides = UnrolledEPIHT(l0.Blur(BLUR.kernel, "periodic"), 1, warm_start=False, noise=0.02), []
+    compiled = torch.compile(network, fullgraph=True, backend=backend)
+    for side in (16, 20):
+        compiled(grey(side)[None])
+    assert sides == [{"16"}, {"20"}]
+
+
 def test_each_stage_keeps_a_coefficient_whole_or_removes_it():
     network, calls = small(), []
     network.neighbourhood.register_forward_hook(
