@@ -26,6 +26,7 @@ from .penalties.clipped import SCAD as SCAD
 from .penalties.clipped import Firm as Firm
 from .penalties.concave import Atan as Atan
 from .penalties.concave import Log as Log
+from .penalties.fixed_rule import FixedRule as FixedRule
 from .penalties.garrote import Garrote as Garrote
 from .penalties.garrote import Mix as Mix
 from .penalties.grouped import GroupL0 as GroupL0

@@ -16,7 +16,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from l0torch import Blur, Matrix, read_image
+from l0torch import Blur, Matrix, UnrolledEPIHT, read_image
 from l0torch.estimate.recipes import RECIPES, RECIPES_FILE
 from l0torch.files.formats import images_under
 
@@ -94,6 +94,12 @@ def dead_leaves(side: int, generator: torch.Generator) -> Tensor:
     image = F.interpolate(image[None, None], side, mode="bicubic", antialias=True)[0]
     grain = Blur.gaussian(0.7)(torch.randn(image.shape, generator=generator))
     return (image + 0.03 * torch.rand((), generator=generator) * grain).clamp(0, 1)
+
+
+def network_from(weights: str | None, operator: Any = None, **options: Any) -> UnrolledEPIHT:
+    if weights is None:
+        return UnrolledEPIHT.pretrained(operator, **options)
+    return UnrolledEPIHT.load(weights, operator, **options).requires_grad_(False)
 
 
 def levin(data: Path, number: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""The fitted numbers behind the defaults. ``scripts/fit_recipes.py`` writes ``recipes.json``.
+"""The fitted numbers behind the defaults. ``scripts/fitting/recipes.py`` writes ``recipes.json``.
 
 A recipe serves one kind of operator. Each of its phases has a table that maps a problem's
 features to its settings; ``weights.py`` evaluates it.

@@ -1,4 +1,4 @@
-"""Small maps from a picture's statistics to a judgement, fitted by ``scripts/fit_sensor.py``."""
+"""Small maps from a picture's statistics to a judgement, from ``scripts/fitting/sensor.py``."""
 
 from functools import cache
 from pathlib import Path

@@ -72,6 +72,16 @@ def test_grouped_prox_is_no_worse_than_a_dense_grid(penalty, step):
         assert values[0] <= values.min() + 1e-12
 
 
+@pytest.mark.parametrize("step", [0.3, 4.0])
+def test_a_fixed_rule_scales_its_threshold_with_the_step(step):
+    x, threshold = torch.randn(50, dtype=torch.float64), 0.2 * step
+    garrote = torch.where(x.abs() > threshold, x - threshold**2 / x, 0)
+    torch.testing.assert_close(l0.FixedRule(l0.Garrote()).prox(x, 0.2, step), garrote)
+    drifted = l0.FixedRule(l0.Mix(1.0, decay=0.5)).at_iteration(60)
+    torch.testing.assert_close(drifted.prox(x, 0.2, step), garrote)
+    assert not torch.allclose(l0.Garrote().prox(x, 0.2, step), garrote)
+
+
 def test_mix_drifts_from_soft_thresholding_to_the_garrote():
     x, mix = torch.randn(30), l0.Mix(1.0, decay=0.5)
     torch.testing.assert_close(

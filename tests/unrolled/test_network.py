@@ -167,12 +167,17 @@ def test_the_default_compiler_gives_eagers_values_and_gradients():
 
 def test_a_second_size_is_compiled_for_itself():
     def backend(graph, inputs):
-        spectra = [n.meta["example_value"] for n in graph.graph.nodes if n.target is torch.fft.rfftn]
+        spectra = [
+            n.meta["example_value"] for n in graph.graph.nodes if n.target is torch.fft.rfftn
+        ]
         sides.append({str(spectrum.shape[-2]) for spectrum in spectra})
         return graph
 
     torch.compiler.reset()
-    network, sides = UnrolledEPIHT(l0.Blur(BLUR.kernel, "periodic"), 1, warm_start=False, noise=0.02), []
+    network, sides = (
+        UnrolledEPIHT(l0.Blur(BLUR.kernel, "periodic"), 1, warm_start=False, noise=0.02),
+        [],
+    )
     compiled = torch.compile(network, fullgraph=True, backend=backend)
     for side in (16, 20):
         compiled(grey(side)[None])

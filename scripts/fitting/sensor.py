@@ -1,6 +1,6 @@
 """Fit the maps in l0torch/estimate/fitted/ on training photographs and simulated cameras.
 
-python scripts/fit_sensor.py --data DATA spectrum curve kind share gain
+python -m scripts.fitting.sensor --data DATA spectrum curve kind share gain
 Each map depends on those before it, and the last also on the recipes.
 Examples are kept under --out, so a run that was cut short goes on where it stopped.
 """
@@ -8,16 +8,16 @@ Examples are kept under --out, so a run that was cut short goes on where it stop
 from collections.abc import Callable
 from pathlib import Path
 
-import examples
 import safetensors.torch
 import torch
 import torch.nn.functional as F
-from captures import Studio
-from common import parser
-from examples import Example
 from torch import Tensor
 
 from l0torch.estimate.regression import FITTED, evaluate
+from scripts.common import parser
+from scripts.fitting import examples
+from scripts.fitting.examples import Example
+from scripts.simulation.captures import Studio
 
 CHUNK = 20
 

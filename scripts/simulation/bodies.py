@@ -4,10 +4,10 @@ import math
 
 import torch
 import torch.nn.functional as F
-from captures import Studio
 from torch import Tensor
 
 import l0torch as l0
+from scripts.simulation.captures import Studio
 
 
 def body(studio: Studio, side: int, texture: float) -> Tensor:

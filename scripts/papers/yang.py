@@ -4,10 +4,10 @@ The part of the paper that is open to read has no tables, so there are no publis
 """
 
 import torch
-from common import blurred, grey_test_images, mean, parser, psnr, save_figure, table
 from matplotlib.figure import Figure
 
 import l0torch as l0
+from scripts.common import blurred, grey_test_images, mean, parser, psnr, save_figure, table
 
 if __name__ == "__main__":
     arguments = parser(__doc__).parse_args()

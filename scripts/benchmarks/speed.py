@@ -10,13 +10,23 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from common import blurred, bm3d_deblur, noisy, parser, peak_gigabytes, photo, psnr, table, timed
 from torch import Tensor
 
 import l0torch as l0
 from l0torch.estimate.noise import noise_level
 from l0torch.operators.kernels import centred, tremor
 from l0torch.sensor.camera import Camera
+from scripts.common import (
+    blurred,
+    bm3d_deblur,
+    noisy,
+    parser,
+    peak_gigabytes,
+    photo,
+    psnr,
+    table,
+    timed,
+)
 
 OPEN, PERIODIC = (l0.Blur.gaussian(1.5, 9, boundary) for boundary in ("open", "periodic"))
 Rows = Iterator[list[Any]]

@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from common import blurred, grey_test_images, levin, mean, parser, psnr, table
 
 import l0torch as l0
 from l0torch.training import PatchDataModule
 from l0torch.training.run import train
+from scripts.common import blurred, grey_test_images, levin, mean, parser, psnr, table
 
 SCALARS = "thresholds", "theta", "momentum"
+NETWORK = (*SCALARS, "filters", "network")
 # Each with a learning rate that suits a short run.
 VARIANTS = {
     "Nothing": ((), 0.0),
@@ -22,7 +23,9 @@ VARIANTS = {
     "Also θ and momentum": (SCALARS, 0.01),
     "Also tight filters": ((*SCALARS, "tight_filters"), 0.008),
     "Free filters instead": ((*SCALARS, "filters"), 0.008),
-    "Free filters and the network": ((*SCALARS, "filters", "network"), 0.008),
+    "Also the threshold network": (NETWORK, 0.005),
+    "Also signs": ((*NETWORK, "signs"), 0.005),
+    "Also context": ((*NETWORK, "signs", "context"), 0.005),
     "No warm start: nothing": ((), 0.0),
     "No warm start: thresholds": (SCALARS[:1], 0.02),
 }

@@ -1,11 +1,9 @@
-"""What the maps of fit_sensor.py learn from: features, the right answers, and the losses."""
+"""What the maps of sensor.py learn from: features, the right answers, and the losses."""
 
 from dataclasses import replace
 
 import torch
 import torch.nn.functional as F
-from captures import Studio, resized
-from common import best_shift, inside, psnr, shifted
 from torch import Tensor
 
 from l0torch import EPIHT, Blur, Identity, Noise
@@ -25,6 +23,8 @@ from l0torch.sensor.camera import Camera, stored
 from l0torch.sensor.curve import Gamma
 from l0torch.sensor.description import Given, Sensor
 from l0torch.sensor.noise import nearness, radii
+from scripts.common import best_shift, inside, psnr, shifted
+from scripts.simulation.captures import Studio, resized
 
 Example = tuple[Tensor, Tensor]
 """Rows of features, and of what they should give."""

@@ -4,10 +4,10 @@ import math
 
 import torch
 import torch.nn.functional as F
-from captures import Studio
 from torch import Tensor
 
 from l0torch import Blur, Blur3D
+from scripts.simulation.captures import Studio
 
 KINDS = "shells", "filaments", "beads", "cells", "slabs"
 

@@ -8,13 +8,13 @@ import numpy as np
 import scipy.ndimage
 import scipy.signal
 import skimage.restoration
-import specimens
 import torch
-from captures import Studio
-from common import climb, data_and_tables, mean, peak_gigabytes, psnr, table, timed
 from torch import Tensor
 
 import l0torch as l0
+from scripts.common import climb, data_and_tables, mean, peak_gigabytes, psnr, table, timed
+from scripts.simulation import specimens
+from scripts.simulation.captures import Studio
 
 Rows = Iterator[list[Any]]
 
@@ -53,11 +53,6 @@ def poisson_bars() -> tuple[Tensor, Tensor, Tensor]:
 
 
 def microscopes() -> Rows:
-    frames = [l0.read_image(path) for path in sorted((DATA / "science/fmd-confocal").iterdir())]
-    pairs = list(zip(frames[::2], frames[1::2], strict=True))
-    denoiser = l0.EPIHT(l0.Identity())
-    scores = ([psnr(y, x), psnr(denoiser(y), x)] for x, y in pairs)
-    yield ["Three confocal frames, denoising", *map(mean, zip(*scores, strict=True))]
     counts, truth, kernel = poisson_bars()
     shipped = stack("epfl-bars/data.tif")
     for name, data in (("with Poisson noise", counts), ("as published", shipped)):

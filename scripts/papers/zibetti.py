@@ -8,11 +8,11 @@ from functools import partial
 from typing import Any
 
 import torch
-from common import noisy, parser, save_figure, sensing_problem, table, timed
 from matplotlib.figure import Figure
 from torch import Tensor
 
 import l0torch as l0
+from scripts.common import noisy, parser, save_figure, sensing_problem, table, timed
 
 METHODS = "false_position", "median", "sorted", "bracket"
 WITHIN = 1e-3

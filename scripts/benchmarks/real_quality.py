@@ -1,18 +1,23 @@
 """The picture quality of the defaults on real captures and on a simulated camera's files."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import scipy.io
 import torch
-from captures import Studio
-from common import (
+from torch import Tensor
+
+import l0torch as l0
+from l0torch.sensor.camera import stored
+from scripts.common import (
     aligned_psnr,
     blurred,
     inside,
     levin,
     load_folder,
     mean,
+    network_from,
     noisy,
     parser,
     photo,
@@ -20,10 +25,7 @@ from common import (
     table,
     tuned,
 )
-from torch import Tensor
-
-import l0torch as l0
-from l0torch.sensor.camera import stored
+from scripts.simulation.captures import Studio
 
 MARGIN = 12
 
@@ -50,10 +52,12 @@ def captures() -> Iterator[list[Any]]:
             [(aligned_psnr(y, x), aligned_psnr(u, x)) for y, u, x in pairs],
         )
     images = load_folder(DATA / "cc15")
+    frames = load_folder(DATA / "science/fmd-confocal")
     compressed = [(x, stored(x, 20)) for x in load_folder(DATA / "classic5")]
     for name, pairs in (
         ("CC15, denoising", zip(images[::2], images[1::2], strict=True)),
         ("Classic5 at JPEG quality 20, denoising", compressed),
+        ("Three confocal frames, denoising", zip(frames[::2], frames[1::2], strict=True)),
     ):
         yield row(name, [(psnr(y, x), psnr(restored(y, l0.Identity()), x)) for x, y in pairs])
     for path in sorted((DATA / "saturated").glob("*/ground_truth.png")):
@@ -76,13 +80,21 @@ def camera() -> Iterator[list[Any]]:
             )
             known, blind = restored(y, l0.Blur(kernel)), restored(y)
             scores.append([aligned_psnr(u, x) for u in (y, known, blind)])
-            if (len(scores) - 1) % TUNED_EVERY == 0:
+            if SOLVER is l0.EPIHT and (len(scores) - 1) % TUNED_EVERY == 0:
                 best = max(hand_set(y, x, kernel, gamma) for gamma in (1, "srgb"))
                 gaps.append(best - scores[-1][1])
         before, known, blind = map(mean, zip(*scores, strict=True))
         below = sum(score[2] < score[0] - 0.005 for score in scores)
         share = (blind - before) / (known - before)
-        yield [kind, before, known, mean(gaps), blind, f"{share:.0%}", f"{below} of {len(scores)}"]
+        yield [
+            kind,
+            before,
+            known,
+            mean(gaps) if gaps else "",
+            blind,
+            f"{share:.0%}",
+            f"{below} of {len(scores)}",
+        ]
 
 
 def hand_set(y: Tensor, x: Tensor, kernel: Tensor, gamma: Any) -> float:
@@ -148,11 +160,16 @@ if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--only", nargs="+", choices=list(TABLES), default=list(TABLES))
     options.add_argument("--unrolled", action="store_true", help="score the shipped network")
+    options.add_argument("--weights", help="score this network")
     options.add_argument("--tune-every", type=int, default=5, help="hand-set every n-th picture")
     arguments = options.parse_args()
     if arguments.data is None:
         options.error("these figures are on published test sets: give --data")
     DATA, TUNED_EVERY = arguments.data, arguments.tune_every
-    SOLVER = l0.UnrolledEPIHT.pretrained if arguments.unrolled else l0.EPIHT
+    SOLVER = (
+        partial(network_from, arguments.weights)
+        if arguments.unrolled or arguments.weights
+        else l0.EPIHT
+    )
     for key in arguments.only:
         table(f"PSNR in dB: {key}", TABLES[key][1], TABLES[key][0]())

@@ -1,7 +1,7 @@
 """Fit the defaults in l0torch/estimate/recipes.json by gradient descent through the solvers.
 
 Only training photographs, generated kernels and generated phantoms are used. The fit starts from
-the present file and rewrites it: python scripts/fit_recipes.py --data DATA Blur Mask
+the present file and rewrites it: python -m scripts.fitting.recipes --data DATA Blur Mask
 """
 
 import math
@@ -11,9 +11,6 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from bodies import body
-from captures import Studio, resized
-from common import dead_leaves, inside, keep_recipe, load_folder, parser, training_colour_photos
 from torch import Tensor
 
 import l0torch
@@ -23,6 +20,16 @@ from l0torch.operators.base import LinearOperator
 from l0torch.operators.kernels import gaussian
 from l0torch.sensor.camera import stored
 from l0torch.training.degradations import log_uniform, random_kernel, random_noise, uniform
+from scripts.common import (
+    dead_leaves,
+    inside,
+    keep_recipe,
+    load_folder,
+    parser,
+    training_colour_photos,
+)
+from scripts.simulation.bodies import body
+from scripts.simulation.captures import Studio, resized
 
 GENERATOR = torch.Generator().manual_seed(0)
 HIGHEST_NOISE = 55 / 255

@@ -6,7 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from common import (
+from matplotlib.figure import Figure
+
+import l0torch as l0
+from scripts.common import (
     blurred,
     load_folder,
     noisy,
@@ -18,9 +21,6 @@ from common import (
     timed,
     tuned,
 )
-from matplotlib.figure import Figure
-
-import l0torch as l0
 
 # (n, spikes): the published mean iterations of FISTA, PIHT, EPIHT and EPIHT-LS.
 TABLE_1 = {

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch.nn.functional as F
-from common import dead_leaves, from_bytes, load_folder
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
@@ -17,6 +16,7 @@ from l0torch.operators import kernels
 from l0torch.sensor.camera import stored
 from l0torch.sensor.curve import to_light, to_values
 from l0torch.training.cameras import Cameras
+from scripts.common import dead_leaves, from_bytes, load_folder
 
 
 @cache

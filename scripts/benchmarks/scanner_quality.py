@@ -13,14 +13,16 @@ import numpy as np
 import scipy.ndimage
 import skimage.transform
 import torch
-from common import climb, data_and_tables, noisy, peak_gigabytes, psnr, table, timed
 from torch import Tensor
 
 import l0torch as l0
 from l0torch.files.exchange import read_scan
 from l0torch.files.kspace import read_kspace
+from scripts.common import climb, data_and_tables, noisy, peak_gigabytes, psnr, table, timed
 
 Rows = Iterator[list[Any]]
+
+SVMBIR_PRIORS = {"p": (1.1, 1.0, 1.3), "T": (0.1, 0.01, 1.0), "positivity": (True, False)}
 
 
 def tooth(data: Path) -> tuple[Tensor, Tensor, float]:
@@ -46,7 +48,7 @@ def tooth_score(rays: Tensor, angles: Tensor) -> Any:
     return score
 
 
-def by_svmbir(rays: Tensor, operator: l0.Radon, sharpness: float, snr: float) -> Tensor:
+def by_svmbir(rays: Tensor, operator: l0.Radon, weight: float, **prior: Any) -> Tensor:
     import svmbir
 
     with contextlib.redirect_stdout(io.StringIO()):
@@ -56,22 +58,33 @@ def by_svmbir(rays: Tensor, operator: l0.Radon, sharpness: float, snr: float) ->
             num_rows=operator.size,
             num_cols=operator.size,
             roi_radius=operator.detectors / 2,
-            sharpness=sharpness,
-            snr_db=snr,
-            p=1.1,
-            T=0.1,
+            sharpness=np.log2(weight),
+            snr_db=35,
             max_iterations=400,
             stop_threshold=0.005,
             verbose=0,
             svmbir_lib_path=str(Path(tempfile.gettempdir(), "svmbir")),
+            **prior,
         )[0]
     return torch.from_numpy(np.ascontiguousarray(image.T))
 
 
 def best_svmbir(rays: Tensor, operator: l0.Radon, score: Any) -> tuple[Tensor, float]:
-    """With its sharpness tuned against the truth, and the seconds of that run."""
-    weight = climb(lambda w: score(by_svmbir(rays, operator, np.log2(w), 35)), 1, 2**0.5)[0]
-    return timed(partial(by_svmbir, rays, operator, np.log2(weight), 35))
+    """With each of its prior's settings tuned in turn against the truth, and that run's seconds.
+
+    Its sharpness is tuned anew for each. Its ``snr_db`` scales the same balance, and stays fixed.
+    """
+
+    def tried(prior: dict[str, Any], start: float) -> tuple[float, float, dict[str, Any]]:
+        run = partial(by_svmbir, rays, operator, **prior)
+        return *climb(lambda weight: score(run(weight)), start, 2**0.5), prior
+
+    weight, best, prior = tried({name: each[0] for name, each in SVMBIR_PRIORS.items()}, 1)
+    for name, values in SVMBIR_PRIORS.items():
+        trials = [tried(prior | {name: value}, weight) for value in values[1:]]
+        weight, best, prior = max((weight, best, prior), *trials, key=lambda trial: trial[1])
+    print(f"<!-- svmbir: sharpness {np.log2(weight):.1f}, {prior} -->")
+    return timed(partial(by_svmbir, rays, operator, weight, **prior))
 
 
 def ours(solver: Any, data: Tensor) -> tuple[Tensor, float]:

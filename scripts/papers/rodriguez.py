@@ -8,11 +8,20 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from common import high_pass, load_folder, noisy, parser, psnr, save_figure, sporco_filters, table
 from matplotlib.figure import Figure
 from torch import Tensor
 
 import l0torch as l0
+from scripts.common import (
+    high_pass,
+    load_folder,
+    noisy,
+    parser,
+    psnr,
+    save_figure,
+    sporco_filters,
+    table,
+)
 
 # The published PSNR for L1, the garrote, Mix and Log.
 PUBLISHED = {
@@ -20,15 +29,22 @@ PUBLISHED = {
     "II": {"ADMM": (27.01, 26.30, 26.92, 25.66), "FISTA": (27.03, 26.92, 27.03, 25.63)},
     "III": {"ADMM": (45.92, 35.25, 46.51, 45.33), "FISTA": (42.98, 54.00, 48.09, 42.37)},
 }
+# The paper does not state its exit condition, and deconvolution by a concave rule depends on it.
+EXITS = {"ADMM": 1e-3, "FISTA": 1e-2}
 
 
-def penalties(decay: float) -> dict[str, l0.Penalty]:
-    return {
+def penalties(decay: float, rule: str = "fixed") -> dict[str, l0.Penalty]:
+    exact = {
         "L1": l0.L1(),
         "Garrote": l0.Garrote(),
         "Mix": l0.Mix(1.0, decay=decay),
         "Log": l0.Log(),
     }
+    return (
+        exact
+        if rule == "exact"
+        else {name: l0.FixedRule(penalty) for name, penalty in exact.items()}
+    )
 
 
 def score(image: Tensor, truth: Tensor) -> float:
@@ -37,19 +53,24 @@ def score(image: Tensor, truth: Tensor) -> float:
 
 def wavelet_rows(truth: Tensor, curves: Any) -> Iterator[list[Any]]:
     # The paper states a width of 1 for Table II, but the 22.74 dB of its data needs 1.93.
-    for axes, number, width, levels, lam, steps in (
-        (curves[0], "I", 0, 2, 0.075, 60),
-        (curves[1], "II", 1.93, 3, 0.015, 30),
-        (None, "II", 1, 3, 0.015, 30),
+    for axes, number, rule, width, levels, lam, steps in (
+        (curves[0], "I", "fixed", 0, 2, 0.075, 60),
+        (None, "I", "exact", 0, 2, 0.075, 60),
+        (curves[1], "II", "fixed", 1.93, 3, 0.015, 30),
+        (None, "II", "exact", 1.93, 3, 0.015, 30),
     ):
         blur = l0.Blur.gaussian(width, 13, "periodic") if width else l0.Blur([[1.0]], "periodic")
         y = noisy(blur(truth), 0.05)
         shared = {"frame": l0.Wavelet("bior6.8", levels), "lam": lam, "max_iter": steps}
         for name, published in PUBLISHED[number].items():
-            cells = [number, width, name, f"{score(y, truth):.2f}"]
-            for (label, penalty), theirs in zip(penalties(0.998).items(), published, strict=True):
+            cells = [number, rule, name, f"{score(y, truth):.2f}"]
+            for (label, penalty), theirs in zip(
+                penalties(0.998, rule).items(), published, strict=True
+            ):
                 options = {"backtracking": True} if name == "FISTA" else {}
-                result = getattr(l0, name)(blur, penalty=penalty, **shared, **options).solve(y)
+                options |= {"tol": EXITS[name]} if width else {}
+                solver = getattr(l0, name)(blur, penalty=penalty, **shared, **options)
+                result = solver.solve(y, init=0 * y)
                 cells.append(f"{score(result.image, truth):.2f} ({theirs:.2f})")
                 l0.plot_convergence(result, axes, f"{name} {label}").set(title=f"Table {number}")
             yield cells
@@ -87,7 +108,7 @@ if __name__ == "__main__":
     panels, names = figure.subplots(1, 3), list(penalties(1))
     table(
         "Tables I and II, dB (published)",
-        ["Table", "Width", "Solver", "Data", *names],
+        ["Table", "Rule", "Solver", "Data", *names],
         wavelet_rows(lena, panels),
     )
     if arguments.side:

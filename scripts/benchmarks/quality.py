@@ -7,10 +7,22 @@ import numpy as np
 import scipy.ndimage
 import skimage.restoration
 import torch
-from common import blurred, inside, levin, load_folder, mean, noisy, parser, photo, psnr, table
 from torch import Tensor
 
 import l0torch as l0
+from scripts.common import (
+    blurred,
+    inside,
+    levin,
+    load_folder,
+    mean,
+    network_from,
+    noisy,
+    parser,
+    photo,
+    psnr,
+    table,
+)
 
 GAUSSIAN = l0.Blur.gaussian(1.5, 9).kernel
 
@@ -43,6 +55,8 @@ def headline() -> Iterator[list[Any]]:
         ("Set7, levin2, real borders", SET7, l0.Blur(LEVIN[1]), 2.55),
         ("Table 4's five, Gaussian, periodic", five, l0.Blur(GAUSSIAN, "periodic"), 3),
         ("Set12, denoising", SET12, l0.Identity(), 25),
+        ("BSD68, denoising", load_folder(DATA / "bsd68"), l0.Identity(), 25),
+        ("CBSD68, denoising", load_folder(DATA / "cbsd68"), l0.Identity(), 25),
     ):
         yield [name, sigma, *(score(solver, images, operator, sigma) for solver in SOLVERS)]
     scores = (mean(score(s, SET12, l0.Blur(k), 2.55, crop=30) for k in LEVIN) for s in SOLVERS)
@@ -102,6 +116,19 @@ def colour() -> Iterator[list[Any]]:
         ]
 
 
+def empty_sky() -> Iterator[list[Any]]:
+    """What is left of noise on a flat field, in percent: overall, and the largest speck."""
+    for name, channels, operator in (
+        ("Grey, denoising", 1, l0.Identity()),
+        ("Colour, denoising", 3, l0.Identity()),
+        ("Grey, Gaussian", 1, l0.Blur(GAUSSIAN)),
+        ("Colour, levin2", 3, l0.Blur(LEVIN[1])),
+    ):
+        sky = noisy(torch.full((channels, 256, 256), 0.5), 10 / 255)
+        left = [100 * (solver(sky, operator) - 0.5) / (10 / 255) for solver in SOLVERS]
+        yield [name, *(f"{each.std():.1f}, {each.abs().max():.0f}" for each in left)]
+
+
 def other_tasks() -> Iterator[list[Any]]:
     generator, axis = torch.Generator().manual_seed(0), torch.linspace(-1, 1, 256)
     known = torch.rand(256, 256, generator=generator) < 0.5
@@ -134,6 +161,7 @@ TABLES = {
     "blind": (blind, ["Blur", "Known", "Estimated"]),
     "noise": (by_noise, ["EPIHT / unrolled, at noise × 255 of", "1", "5", "15", "50"]),
     "colour": (colour, ["Case", "Channel by channel", "Decorrelated"]),
+    "sky": (empty_sky, ["% of the noise left: deviation, peak", "EPIHT", "Unrolled"]),
     "tasks": (other_tasks, ["Task; baseline", "Baseline", "EPIHT", "Unrolled"]),
 }
 
@@ -148,12 +176,8 @@ if __name__ == "__main__":
         load_folder(arguments.data / "set12"),
         [levin(arguments.data, n) for n in range(1, 9)],
     )
+    DATA = arguments.data
     SET7, COLOUR = SET12[:7], [photo("astronaut")]
-    network = (
-        l0.UnrolledEPIHT.load(arguments.weights)
-        if arguments.weights
-        else l0.UnrolledEPIHT.pretrained()
-    )
-    SOLVERS = l0.EPIHT(), network.requires_grad_(False)
+    SOLVERS = l0.EPIHT(), network_from(arguments.weights)
     for key in arguments.only:
         table(f"PSNR in dB: {key}", TABLES[key][1], TABLES[key][0]())

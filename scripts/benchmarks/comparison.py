@@ -9,9 +9,16 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-import peers
 import torch
-from common import (
+from matplotlib.figure import Figure
+from skimage.metrics import structural_similarity
+from sporco.admm.cbpdn import ConvBPDN
+from torch import Tensor
+
+import l0torch as l0
+from scripts.benchmarks import peers
+from scripts.benchmarks.memory import peak_growth
+from scripts.common import (
     blurred,
     climb,
     grey_test_images,
@@ -26,13 +33,6 @@ from common import (
     table,
     timed,
 )
-from matplotlib.figure import Figure
-from memory import peak_growth
-from skimage.metrics import structural_similarity
-from sporco.admm.cbpdn import ConvBPDN
-from torch import Tensor
-
-import l0torch as l0
 
 
 class Task(NamedTuple):

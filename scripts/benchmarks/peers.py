@@ -12,12 +12,12 @@ import numpy as np
 import skimage.restoration as restoration
 import sporco.admm.tvl2
 import torch
-from common import bm3d_deblur, bm3d_package
 from torch import Tensor
 
 import l0torch as l0
 from l0torch.operators.base import Canvas
 from l0torch.operators.linalg import conjugate_gradients
+from scripts.common import bm3d_deblur, bm3d_package
 
 Restore = Callable[[Tensor, Any, float, float], Tensor]
 bm3d = bm3d_package()

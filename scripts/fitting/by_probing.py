@@ -1,22 +1,21 @@
 """Fit the defaults for volumes, counted light, CT and MRI, on generated objects.
 
 Going back through a hundred such steps is too slow, so the slope comes from pairs of random
-perturbations (Spall's SPSA): python scripts/fit_by_probing.py --data DATA Counts3D Radon
+perturbations (Spall's SPSA): python -m scripts.fitting.by_probing --data DATA Counts3D Radon
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import bodies
-import specimens
 import torch
-from captures import Studio
-from common import inside, keep_recipe, parser, psnr
 from torch import Tensor
 
 import l0torch as l0
 from l0torch.estimate.recipes import RECIPES, Recipe
+from scripts.common import inside, keep_recipe, parser, psnr
+from scripts.simulation import bodies, specimens
+from scripts.simulation.captures import Studio
 
 Case = tuple[Tensor, Tensor, Any]
 """Data, truth and solver."""

@@ -1,0 +1,37 @@
+"""Rodriguez's way with a step: one shrinkage rule, whose threshold is scaled by the step."""
+
+from torch import Tensor
+
+from l0torch.penalties.base import Penalty, Weight
+
+
+class FixedRule(Penalty):
+    """``penalty``'s unit-step prox at the weight λ·step, in place of its exact prox.
+
+    The two are the same for ``L1`` and ``L0``. For other penalties a longer step makes the rule
+    more like soft thresholding, and the reported objective is no longer sure to fall.
+    """
+
+    def __init__(self, penalty: Penalty) -> None:
+        super().__init__()
+        if not isinstance(penalty, Penalty):
+            raise TypeError(f"FixedRule needs a Penalty, such as Garrote(), not {penalty!r}.")
+        self.penalty, self.degree, self.convex = penalty, penalty.degree, penalty.convex
+
+    def cost(self, x: Tensor, lam: Weight) -> Tensor:
+        return self.penalty.cost(x, lam)
+
+    def prox(self, x: Tensor, lam: Weight, step: Weight = 1.0) -> Tensor:
+        return self.penalty.prox(x, lam * step)
+
+    def weight_for(self, threshold: Tensor) -> Tensor:
+        return self.penalty.weight_for(threshold)
+
+    def for_groups_of(self, size: int) -> Penalty:
+        return FixedRule(self.penalty.for_groups_of(size))
+
+    def for_volumes(self) -> Penalty:
+        return FixedRule(self.penalty.for_volumes())
+
+    def at_iteration(self, iteration: int) -> Penalty:
+        return FixedRule(self.penalty.at_iteration(iteration))
