@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +20,12 @@ def is_hdf5(path: Path) -> bool:
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
     with blamed_on(path):
-        require_contained(path, set())
-        with h5py.File(path, "r") as file:
+        has_parts = require_contained(path, set())
+        # HDF5 looks for raw storage in the working folder, and not beside the file.
+        with (
+            h5py.File(path.absolute(), "r") as file,
+            chdir(path.parent) if has_parts else nullcontext(),
+        ):
             yield file
 
 
@@ -31,8 +35,8 @@ def loaded(dataset: Any, part: Any = ()) -> Pixels:
     return values
 
 
-def require_contained(path: Path, seen: set[Path]) -> None:
-    """Links, external storage and virtual datasets all name files, which are checked in turn."""
+def require_contained(path: Path, seen: set[Path]) -> bool:
+    """Whether links, external storage or virtual datasets name files. Each is checked in turn."""
     seen.add(path.resolve())
     with h5py.File(path, "r") as file:
         named = set(_named_files(file, set())) - {"."}
@@ -43,6 +47,7 @@ def require_contained(path: Path, seen: set[Path]) -> None:
             raise OSError(f"it points to {name}, which is not beside it")
         if target.resolve() not in seen and is_hdf5(target):
             require_contained(target, seen)
+    return bool(named)
 
 
 def _named_files(group: Any, visited: set[Any]) -> Iterator[str]:

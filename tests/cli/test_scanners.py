@@ -10,6 +10,7 @@ import skimage.transform
 import tifffile
 
 import l0torch as l0
+from l0torch.files.exchange import read_scan
 from tests.helpers import psnr, scanned_head
 
 RANDOM = np.random.default_rng(0)
@@ -131,6 +132,16 @@ def test_hdf5_that_points_outside_its_folder_is_refused(run, way):
             file.create_virtual_dataset("exchange/data", layout)
     for task in ("ct", "mri"):
         assert "../other.h5, outside" in run(f"{task} scans/a.h5 -o out.tif", 1)
+
+
+def test_hdf5_storage_is_read_from_beside_the_file_and_not_from_here(tmp_path):
+    Path("scans").mkdir()
+    Path("scans/rays.bin").write_bytes(bytes(range(32)))
+    Path("rays.bin").write_bytes(bytes(32))
+    with h5py.File("scans/a.h5", "w") as file:
+        file.create_dataset("exchange/data", (4, 1, 8), "u1", external=[("rays.bin", 0, 32)])
+    assert read_scan(Path("scans/a.h5")).data.ravel().tolist() == list(range(32))
+    assert Path.cwd() == tmp_path
 
 
 def test_oversize_scans_are_refused_from_their_headers(run):
