@@ -251,6 +251,12 @@ def _add_restoring_flags(task: argparse.ArgumentParser) -> None:
         metavar="LOW:HIGH",
         help="for the result, with white at 1; either may be empty. Also none, or auto (default)",
     )
+    add(
+        "--jobs",
+        type=values.count,
+        metavar="N",
+        help="files or pages at once (default: by the cores)",
+    )
     add("--format", metavar="SUFFIX", help="for a folder's outputs, as png (default: each input's)")
     existing = task.add_mutually_exclusive_group()
     existing.add_argument("--overwrite", action="store_true", help="replace existing outputs")

@@ -29,6 +29,7 @@ def execute(arguments: Namespace) -> int:
     truth, blurred = scene[inside], _CAMERA(scene, kernel, generator)[inside]
     device = device_for(arguments.device)
     solver, started = solver_for(arguments, progress=False).to(device), time.perf_counter()
+    solver.backend = "torch"  # One small picture is not worth compiling kernels for.
     with torch.no_grad():
         result = solver.solve(blurred.to(device), noise=arguments.noise)
     sharp, seconds = result.image.cpu(), time.perf_counter() - started
@@ -43,7 +44,7 @@ def execute(arguments: Namespace) -> int:
         depth=8,
         overwrite=arguments.overwrite,
     )
-    say(f"Wrote {output}. Restoring took {seconds:.1f} s; only a first run has kernels to compile.")
+    say(f"Wrote {output}. Restoring took {seconds:.1f} s.")
     return 0
 
 

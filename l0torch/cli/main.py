@@ -34,6 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def run() -> NoReturn:
     """The entry point, which spares a short run the collector's scans of PyTorch's objects."""
     gc.set_threshold(500_000)
+    # Threads that spin for long between operations take the cores from every other process.
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     code = main()
     if "train" in sys.argv[1:2]:
         sys.exit(code)

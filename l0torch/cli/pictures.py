@@ -1,6 +1,7 @@
 """Deblurring, denoising, inpainting and enlarging the pages of a file, one by one or as volumes."""
 
 import warnings
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -57,9 +58,7 @@ class Pictures:
         if volumes:
             restored.pages = self._by_volume(pages, volumes, as_floats, restored)
         else:
-            label = "pages" if self.solving.progress and len(pages) > 1 else None
-            for number, page in enumerate(with_progress(pages, label)):
-                restored.pages.append(self._page(page, f"Page {number}", as_floats, restored))
+            self._by_page(pages, as_floats, restored)
         if may_widen and not self.arguments.float:
             restored.pages = _narrowed(restored.pages, pages)
         restored.unit = 1 / restored.whites[0]
@@ -90,6 +89,7 @@ class Pictures:
     ) -> list[Page]:
         """Channels of a stack are dyes, which share nothing."""
         planes: list[list[Pixels]] = [[] for _ in pages]
+        self.solving.solver.backend = "auto"  # conv3d is too slow even for a small stack.
         for number, volume in enumerate(volumes):
             first = pages[volume.pages[0]]
             for sample in range(first.channels):
@@ -113,12 +113,24 @@ class Pictures:
         kernel = self.kernels.kernel(channel, channels, spacing, in_depth=True)
         return Blur3D(kernel, self.arguments.boundary, voxel=voxel, check=False)
 
-    def _page(self, page: Page, name: str, as_floats: bool, restored: Restored) -> Page:
-        shown, parts = np.atleast_3d(transparency.with_colour_under(page)), []
-        alone = range(3 * page.has_colours, page.channels)
-        for channels in [range(3)] * page.has_colours + [range(n, n + 1) for n in alone]:
+    def _by_page(self, pages: list[Page], as_floats: bool, restored: Restored) -> None:
+        self.solving.expect(sum(page.pixels.size for page in pages) * self.factor**2)
+        operators = [[self._in_plane(page, each) for each in _groups(page)] for page in pages]
+        numbers = range(len(pages))
+        label = "pages" if self.solving.progress and len(pages) > 1 else None
+        calls = self.solving.side_by_side(
+            lambda n: self._page(pages[n], operators[n], f"Page {n}", as_floats), numbers
+        )
+        with closing(calls):
+            for _, call in zip(with_progress(numbers, label), calls, strict=True):
+                restored.extend(call())
+
+    def _page(
+        self, page: Page, operators: list[LinearOperator | None], name: str, as_floats: bool
+    ) -> Restored:
+        shown, parts, restored = np.atleast_3d(transparency.with_colour_under(page)), [], Restored()
+        for channels, operator in zip(_groups(page), operators, strict=True):
             data = shown[..., channels.start : channels.stop]
-            operator = self._in_plane(page, channels)
             result = self.solving.solve(data, operator, as_floats, **_said_by(page))
             restored.account(name, data, result, white_of(data.dtype))
             parts.append(result.image)
@@ -129,7 +141,7 @@ class Pictures:
             page = page.enlarged(pixels if page.pixels.ndim == 3 else pixels[..., 0], alpha, shift)
         elif self.known is not None:
             page = transparency.with_holes_showing(page, self.known.mask.cpu().numpy() > 0)
-        return _with_pixels(page, transparency.put_under(pixels, page))
+        return replace(restored, pages=[_with_pixels(page, transparency.put_under(pixels, page))])
 
     def _in_plane(self, page: Page, channels: range) -> LinearOperator | None:
         """None asks for the blur to be estimated."""
@@ -148,6 +160,12 @@ class Pictures:
             centred = arguments.align == "centre"
             return Downsample(self.factor, kernel, arguments.boundary, centred=centred)
         return None if kernel is None else Blur(kernel, arguments.boundary, check=False)
+
+
+def _groups(page: Page) -> list[range]:
+    """Of channels that are restored together."""
+    alone = range(3 * page.has_colours, page.channels)
+    return [range(3)] * page.has_colours + [range(n, n + 1) for n in alone]
 
 
 def _said_by(page: Page) -> dict[str, Any]:

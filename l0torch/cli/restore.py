@@ -6,8 +6,9 @@ import sys
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -40,15 +41,32 @@ def execute(arguments: Namespace) -> int:
     limits.max_pixels = arguments.max_pixels or limits.max_pixels
     limits.max_kernel = arguments.max_kernel or limits.max_kernel
     jobs = ranks.own_share(plan_jobs(arguments))
-    progress, failures = sys.stderr.isatty() and not arguments.quiet, 0
-    solving = Solving(arguments, progress)
+    progress = sys.stderr.isatty() and not arguments.quiet
+    solving = Solving(arguments, progress, len(jobs))
     task = _TASKS.get(arguments.task, Pictures)(solving)
-    for job in with_progress(jobs, "files" if progress and len(jobs) > 1 else None):
+    calls = solving.side_by_side(partial(_done, task=task, arguments=arguments), jobs)
+    with closing(calls):
+        failures = _accounted(jobs, calls, arguments, progress)
+    ranks.wait_for_the_others()
+    return 1 if failures else 0
+
+
+def _accounted(
+    jobs: Sequence[Job],
+    calls: Iterator[Callable[[], dict[str, Any]]],
+    arguments: Namespace,
+    progress: bool,
+) -> int:
+    """Print each job's record, and count those that failed."""
+    failures = 0
+    for job, call in zip(
+        with_progress(jobs, "files" if progress and jobs[1:] else None), calls, strict=True
+    ):
         record: dict[str, Any] = {"input": str(job.source), "output": str(job.output)}
         is_full = False
         try:
             with _warnings_about(job):
-                record |= _done(job, task, arguments)
+                record |= call()
         except Exception as error:  # No file's surprise may end the run.
             failures += 1
             is_full = isinstance(error, OSError) and error.errno in _DISK_IS_FULL
@@ -58,8 +76,7 @@ def execute(arguments: Namespace) -> int:
         _print(record, arguments)
         if is_full:
             break
-    ranks.wait_for_the_others()
-    return 1 if failures else 0
+    return failures
 
 
 def _print(record: dict[str, Any], arguments: Namespace) -> None:

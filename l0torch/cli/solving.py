@@ -1,12 +1,14 @@
 """One solver for a whole run, and what a task hands back for each file."""
 
 from argparse import Namespace
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
+from l0torch.cli import workers
 from l0torch.cli.jobs import Job
 from l0torch.cli.setup import device_for, given_for, noise_for, solver_for
 from l0torch.door import Layout
@@ -14,6 +16,11 @@ from l0torch.files.formats import HOLD_FLOATS, format_for
 from l0torch.files.page import Page, Pixels, white_of
 from l0torch.operators.base import LinearOperator
 from l0torch.pipeline.result import Result
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MOST_SAMPLES_WITHOUT_COMPILER = 800_000
 
 
 @dataclass
@@ -29,10 +36,15 @@ class Restored:
     notes: list[str] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)
 
-    def account(self, part: str, data: Pixels, result: Result, white: float) -> None:
+    def account(self, part: str, data: Pixels | None, result: Result, white: float) -> None:
         self.shown = self.shown if self.results else data
         self.results.append((part, replace(result, image=None) if self.results else result))
         self.whites.append(white)
+
+    def extend(self, other: "Restored") -> None:
+        self.pages += other.pages
+        for (part, result), white in zip(other.results, other.whites, strict=True):
+            self.account(part, other.shown, result, white)
 
 
 def windowed(restored: Restored, job: Job, may_have_white: bool) -> Restored:
@@ -46,11 +58,30 @@ def windowed(restored: Restored, job: Job, may_have_white: bool) -> Restored:
 
 
 class Solving:
-    def __init__(self, arguments: Namespace, progress: bool) -> None:
-        self.arguments, self.progress = arguments, progress
+    def __init__(self, arguments: Namespace, progress: bool, files: int) -> None:
+        self.arguments, self.progress, self.files = arguments, progress, files
         given_for(arguments, 1)  # A mistake in a flag stops the run before the first file.
         self.device = device_for(arguments.device)
         self.solver = solver_for(arguments, progress).to(self.device)
+
+    def side_by_side(
+        self, function: Callable[[T], R], items: Sequence[T]
+    ) -> Generator[Callable[[], R], None, None]:
+        """See ``workers.side_by_side``."""
+        count = workers.workers_for(len(items), self.device, self.arguments.jobs)
+
+        def quietly(item: T) -> R:
+            self.progress = self.solver.progress = (
+                False  # Workers' bars would overwrite each other.
+            )
+            return function(item)
+
+        return workers.side_by_side(quietly if count > 1 else function, items, count)
+
+    def expect(self, samples: int) -> None:
+        """A short run is done on conv2d sooner than the fused kernels load, let alone compile."""
+        is_short = self.files * samples <= _MOST_SAMPLES_WITHOUT_COMPILER
+        self.solver.backend = "torch" if is_short else "auto"
 
     def solve(
         self,

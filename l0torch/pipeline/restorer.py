@@ -16,6 +16,7 @@ from l0torch.estimate.findings import Findings, Request
 from l0torch.estimate.inspection import inspect_batch
 from l0torch.estimate.recipes import RECIPES, Recipe
 from l0torch.estimate.survey import Estimates, PerImage, split_noise, survey
+from l0torch.models.shrinkage import needs_no_gradient
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.foreign import as_operator
 from l0torch.operators.identity import Identity
@@ -25,6 +26,7 @@ from l0torch.pipeline.loop import with_progress
 from l0torch.pipeline.pieces import Development, Piece, put_back
 from l0torch.pipeline.problem import Problem
 from l0torch.pipeline.result import History, Result
+from l0torch.pipeline.threads import in_threads
 from l0torch.pipeline.tiling import plan_tiles
 from l0torch.sensor.curve import Gamma
 from l0torch.sensor.description import BlurKind, Bounds, Given, NanPolicy
@@ -73,6 +75,9 @@ class Restorer(nn.Module):
     """
 
     given = Given()
+    tile_side = 640
+    """Of automatic tiles."""
+    callback: Any = None
 
     def __init__(
         self,
@@ -216,13 +221,16 @@ class Restorer(nn.Module):
 
     def _solve_tiles(self, piece: Piece, layout: Layout) -> Outcome:
         operator = piece.estimates.operator
-        tiles = plan_tiles(piece.data, operator, self.tile)
+        tiles = plan_tiles(piece.data, operator, self.tile, self.tile_side)
         if not tiles:
             return self._solve_piece(piece, layout)
         image = layout.empty(piece.data, [n * operator.factor for n in piece.data.shape[2:]])
         histories, converged, excess = [], True, 0.0
-        for spans in with_progress(tiles, "tiles" if self.progress else None):
-            tile = self._solve_piece(piece.tile(spans), layout)
+        each = in_threads if self._may_share_out(piece) else map
+        solved = each(lambda spans: self._solve_piece(piece.tile(spans), layout), tiles)
+        for spans, tile in zip(
+            with_progress(tiles, "tiles" if self.progress else None), solved, strict=True
+        ):
             write, keep = zip(*((span.write, span.keep) for span in spans), strict=True)
             image[(..., *write)] = tile.image[(..., *keep)]
             histories.append(tile.history)
@@ -256,6 +264,14 @@ class Restorer(nn.Module):
         return replace(
             outcome, image=layout.cast(image), history=history, excess=layout.excess(image)
         )
+
+    def _may_share_out(self, piece: Piece) -> bool:
+        """Among threads. A volume's tile is as large as memory allows."""
+        estimates, init = piece.estimates, [] if piece.init is None else [piece.init]
+        held = (t for m in (self, estimates.operator) for t in (*m.parameters(), *m.buffers()))
+        inputs = piece.data, estimates.noise, estimates.contrast, *init, *held
+        is_plain = piece.data.is_cpu and not needs_plain_operations() and needs_no_gradient(*inputs)
+        return is_plain and self.callback is None and estimates.operator.axes == 2
 
     def _may_fuse(self, batch: Tensor) -> bool:
         on_cpu = batch.device.type == "cpu" and not needs_plain_operations()

@@ -12,7 +12,6 @@ from torch import Tensor
 from l0torch.operators.base import LinearOperator
 
 _AUTOMATIC_FROM_PIXELS = 1_500_000
-_AUTOMATIC_SIDE = 960
 _MARGIN = 24
 _MOST_VOXELS = 2**24
 _VOLUME_MARGIN, _WIDEST_VOLUME_MARGIN = 4, 48
@@ -34,7 +33,9 @@ class Span:
         return (factor * self.read[:, None] + torch.arange(factor).to(self.read)).flatten()
 
 
-def plan_tiles(batch: Tensor, operator: LinearOperator, side: int | None) -> list[tuple[Span, ...]]:
+def plan_tiles(
+    batch: Tensor, operator: LinearOperator, side: int | None, automatic_side: int
+) -> list[tuple[Span, ...]]:
     """Tiles that keep at most ``side`` pixels each way, or none to solve the image whole."""
     if batch.ndim != operator.axes + 2 or side == 0:
         return []
@@ -46,7 +47,7 @@ def plan_tiles(batch: Tensor, operator: LinearOperator, side: int | None) -> lis
         margins = [_MARGIN + 3 * operator.reach // 2] * 2
         if side is None and math.prod(size) * operator.factor**2 < _AUTOMATIC_FROM_PIXELS:
             return []
-        sides = [side or max(_AUTOMATIC_SIDE // operator.factor, 6 * margins[0])] * 2
+        sides = [side or max(automatic_side // operator.factor, 6 * margins[0])] * 2
     each_axis = zip(size, sides, margins, strict=True)
     tiles = list(product(*(_spans(*each, operator, batch.device) for each in each_axis)))
     rows, columns = tiles[0][-2:]

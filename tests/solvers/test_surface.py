@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import threading
 
 import numpy as np
 import pytest
@@ -264,3 +265,20 @@ def test_any_sensor_gives_a_finite_result(
     operator = blur if is_blurred else l0.Identity(volume=len(shape) == 4)
     result = l0.EPIHT(operator, gamma=gamma, clip=clip, bounds=bounds, noise=noise)(y)
     assert result.shape == y.shape and result.isfinite().all()
+
+
+def test_tiles_in_threads_are_the_tiles_of_one_thread(two_threads):
+    seen, blur = set(), l0.Blur.gaussian(1.2)
+
+    class Watched(l0.EPIHT):
+        def restore(self, *arguments):
+            seen.add((threading.get_ident(), torch.get_num_threads()))
+            return super().restore(*arguments)
+
+    y = noisy(blur(grey(90))).double()
+    shared = Watched(blur, tile=30)(y)
+    assert {count for _, count in seen} == {1} and len(seen) == 2 == torch.get_num_threads()
+    seen.clear()
+    alone = Watched(blur, tile=30, callback=lambda _: None)(y)
+    assert seen == {(threading.get_ident(), 2)} and psnr(shared, alone) > 100
+    assert Watched(blur, tile=45, max_iter=1)(y.requires_grad_()).grad_fn is not None

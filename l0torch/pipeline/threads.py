@@ -1,0 +1,40 @@
+"""Tiles side by side, each on one thread: a solve has too much serial work to share well."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import torch
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MOST_WORKERS = 16
+
+
+def in_threads(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """``map``, without gradients, over PyTorch's threads. Few results wait at any time."""
+    threads = torch.get_num_threads()
+    count = min(threads, len(items), _MOST_WORKERS)
+    if count == 1:
+        yield from map(function, items)
+        return
+
+    def run(item: T) -> R:
+        torch.get_num_threads()  # A thread's first call would undo the next.
+        torch.set_num_threads(1)
+        with torch.no_grad():
+            return function(item)
+
+    pool, waiting = ThreadPoolExecutor(count), deque[Future[R]]()
+    try:
+        for item in items:
+            waiting.append(pool.submit(run, item))
+            if len(waiting) > 2 * count:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)  # It is also what later threads start with.
