@@ -300,7 +300,8 @@ def _add_training_flags(task: argparse.ArgumentParser) -> None:
     )
     add(
         "--learn",
-        help="default: thresholds,theta,momentum and, in 2-D, filters,network; also tight_filters",
+        help="default: thresholds,theta,momentum and, in 2-D, filters,network; "
+        "also tight_filters, signs, context and sensor",
     )
     add(
         "--frame",
@@ -308,7 +309,8 @@ def _add_training_flags(task: argparse.ArgumentParser) -> None:
     )
     add(
         "--tasks",
-        help="how often each is drawn; also inpaint and upscale (default: deblur:7,denoise:3)",
+        help="how often each is drawn; also inpaint, upscale, camera_blur, camera_noise, jpeg "
+        "and photons (default: deblur:7,denoise:3)",
     )
     add(
         "--operator",

@@ -7,6 +7,7 @@ tuned against the truth of the first image; those weights are kept in OUT/weight
 import json
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -23,6 +24,7 @@ from scripts.common import (
     climb,
     grey_test_images,
     high_pass,
+    load_folder,
     mean,
     noisy,
     parser,
@@ -51,29 +53,26 @@ def task(operator: Any, sigma: float, images: list[Tensor], rivals: dict[str, pe
     return Task(operator, sigma, cases, rivals)
 
 
-def tasks(images: list[Tensor]) -> Iterator[tuple[str, Task]]:
-    blurs = {
-        "Gaussian": partial(l0.Blur.gaussian, 1.5, 9),
-        "Disk": partial(l0.Blur.disk, 3),
-        "Motion": partial(l0.Blur.motion, 15, 30),
-    }
-    for name, blur in blurs.items():
-        for borders, boundary in (("periodic", "periodic"), ("real borders", "open")):
-            yield (
-                f"{name}, {borders}",
-                task(blur(boundary=boundary), 3 / 255, images, peers.DEBLURRING),
-            )
-    colour = [photo("astronaut")[:, 40:296, 110:366]]
+def tasks(images: list[Tensor], colour: list[Tensor]) -> Iterator[tuple[str, Task]]:
+    for name, blur in (
+        ("Gaussian", l0.Blur.gaussian(1.5, 9)),
+        ("Disk", l0.Blur.disk(3)),
+        ("Motion", l0.Blur.motion(15, 30)),
+    ):
+        yield name, task(blur, 3 / 255, images, peers.DEBLURRING)
     yield "Denoising", task(l0.Identity(), 25 / 255, images, peers.DENOISING)
     yield "Colour denoising", task(l0.Identity(), 25 / 255, colour, peers.DENOISING)
-    rivals = {name: peers.DEBLURRING[name] for name in ("SPORCO TV", "BM3D")}
-    yield "Colour motion", task(l0.Blur.motion(15, 30, "periodic"), 3 / 255, colour, rivals)
     side = min(min(x.shape[1:]) for x in images)
     known = torch.rand(side, side, generator=torch.Generator().manual_seed(0)) < 0.5
-    yield (
-        "Inpainting",
-        task(l0.Mask(known), 0, [x[:, :side, :side] for x in images], peers.INPAINTING),
-    )
+    squares = [x[:, :side, :side] for x in images]
+    yield "Inpainting", task(l0.Mask(known), 0, squares, peers.INPAINTING)
+
+
+def colour_images(data: Path | None, count: int) -> list[Tensor]:
+    """Squares of every tenth of CBSD68, or of scikit-image's astronaut."""
+    has_set = data is not None and (data / "cbsd68").is_dir()
+    photos = load_folder(data / "cbsd68")[::10] if has_set else [photo("astronaut")]
+    return [x[:, 40:296, 40:296] for x in photos[:count]]
 
 
 def ours() -> dict[str, peers.Peer]:
@@ -94,10 +93,9 @@ def measure(
 
         key, (y, truth) = f"{name}: {method}", problem.cases[0]
         if peer.weight is not None and key not in weights:
-            first = weights.get(key.replace("real borders", "periodic"), peer.weight)
             weights[key] = climb(
                 lambda w, y=y, x=truth: psnr(run(y, w), x),
-                first,
+                peer.weight,
                 1.15 if method == "BM3D" else 1.5,
             )[0]
         if tune_only:
@@ -155,9 +153,9 @@ if __name__ == "__main__":
     arguments.out.mkdir(parents=True, exist_ok=True)
     stored = arguments.out / "weights.json"
     tuned_weights = json.loads(stored.read_text()) if stored.exists() else {}
-    figure = Figure(figsize=(20, 8), layout="constrained")
-    panels, marks = iter(figure.subplots(2, 5).flat), {}
-    for title, each in tasks(pictures):
+    figure = Figure(figsize=(15, 8), layout="constrained")
+    panels, marks = iter(figure.subplots(2, 3).flat), {}
+    for title, each in tasks(pictures, colour_images(arguments.data, arguments.images)):
         if not title.startswith(arguments.only):
             continue
         results, axes = list(measure(title, each, tuned_weights, arguments.tune_only)), next(panels)

@@ -83,12 +83,7 @@ def with_deepinv(prior: str) -> Restore:
     """Run until the iterates change by less than 1e-4, by ADMM."""
 
     def restore(y: Tensor, operator: Any, sigma: float, weight: float) -> Tensor:
-        if isinstance(operator, l0.Blur):
-            physics = deepinv.physics.BlurFFT(y.shape, operator.kernel[None, None])
-        elif isinstance(operator, l0.Mask):
-            physics = deepinv.physics.Inpainting(y.shape, operator.mask.expand_as(y))
-        else:
-            physics = deepinv.physics.Denoising()
+        physics = deepinv.physics.BlurFFT(y.shape, operator.kernel[None, None])
         priors = {
             "tv": lambda: deepinv.optim.TVPrior(n_it_max=10),
             "wavelet": lambda: deepinv.optim.WaveletPrior(level=3, wv="db4"),
@@ -148,6 +143,4 @@ INPAINTING = {
     "scikit-image biharmonic": Peer(
         on_arrays(lambda y, m, *_: restoration.inpaint_biharmonic(y, m.mask.numpy() == 0)), None
     ),
-    "deepinv TV": Peer(with_deepinv("tv"), 5e-3),
-    "deepinv wavelet": Peer(with_deepinv("wavelet"), 1e-2),
 }

@@ -1,5 +1,7 @@
 """Speed and memory, each beside its yardstick in the same run. Run it with nothing else going."""
 
+import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -13,6 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 import l0torch as l0
+from l0torch.cli.main import main
 from l0torch.estimate.noise import noise_level
 from l0torch.operators.kernels import centred, tremor
 from l0torch.sensor.camera import Camera
@@ -146,8 +149,13 @@ def gradients() -> Rows:
     yield side_by_side("8 steps forward and backward: plain conv2d / ours", *runs, 5)
 
 
-def finished(*command: Any) -> None:
-    subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
+def finished(*command: Any, copies: int = 1, **variables: str) -> None:
+    environment = os.environ | variables
+    running = [
+        subprocess.Popen(command, stdout=subprocess.DEVNULL, env=environment) for _ in range(copies)
+    ]
+    if {each.wait() for each in running} != {0}:
+        raise RuntimeError(f"{command} failed.")
 
 
 def commands() -> Rows:
@@ -160,7 +168,38 @@ def commands() -> Rows:
         source, output = Path(folder, "in.png"), Path(folder, "out.png")
         l0.write_image(source, noisy(OPEN(photo("camera")), 3 / 255), depth=8)
         deblur = partial(finished, l0torch, "deblur", source, "-o", output, "--overwrite")
-        yield side_by_side("l0torch deblur, 512² / import torch", deblur, importing, 5)
+        yield side_by_side("l0torch deblur, 512² / import torch", deblur, importing, 3)
+
+        def uncached() -> None:
+            deblur(NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder))
+
+        yield side_by_side("l0torch deblur, 512²: empty cache / full", uncached, deblur, 2)
+
+
+def sharing() -> Rows:
+    y = noisy(OPEN(photo("camera")), 3 / 255)
+    tiled = partial(l0.EPIHT(OPEN), y.repeat(1, 5, 5))
+    threads = (partial(with_threads, count, tiled) for count in (1, 2))
+    yield side_by_side("2560² in tiles: one thread / two", *threads, 2)
+    with tempfile.TemporaryDirectory() as folder:
+        files, stack = Path(folder, "files"), Path(folder, "stack.tif")
+        files.mkdir()
+        for number in range(24):
+            l0.write_image(files / f"{number}.tif", y)
+        l0.write_image(stack, y.expand(24, -1, -1, -1))
+        for name, source, output in (("files", files, "out"), ("pages", stack, "out.tif")):
+            line = (
+                f"deblur {source} -o {folder}/{output} --kernel gaussian:1.5 --overwrite -q".split()
+            )
+            threads = (partial(with_threads, count, partial(main, line)) for count in (1, 2))
+            yield side_by_side(f"24 {name}: one thread / two", *threads, 2)
+        command = partial(finished, sys.executable, "-m", "l0torch", *line, "--jobs", "1")
+        yield side_by_side(
+            "Those pages on two threads: two commands at once / one",
+            partial(command, copies=2),
+            command,
+            1,
+        )
 
 
 def large() -> Rows:
@@ -173,16 +212,21 @@ def large() -> Rows:
     (small, truth), big = mosaic(1265, 1897), mosaic(4000, 6000)[0]
     scores = [psnr(l0.EPIHT(OPEN, tile=side)(small), truth) for side in (None, 0)]
     yield ["dB at 2.4 megapixels, tiled / whole", *(f"{value:.3f}" for value in scores), ""]
-    costs = [
-        1e9 * timed(partial(l0.EPIHT(OPEN), y), count)[1] / y[0].numel()
-        for y, count in ((big, 1), (small, 3))
-    ]
-    yield ["Nanoseconds a pixel, 24 / 2.4 megapixels, colour", *costs, costs[0] / costs[1]]
+    piece = small[:, :512, :512]
+    cost = 1e9 * timed(partial(l0.EPIHT(OPEN), piece), 7)[1] / piece[0].numel()
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "in.jpg")
         l0.write_image(source, big, depth=8)
-        command = "-m", "l0torch", "deblur", "-q", source, "-o", Path(folder, "out.jpg")
-        yield ["Peak GB of l0torch deblur, 24 megapixels", peak_gigabytes(*command)[1], "", ""]
+        command = "-m", "l0torch", "deblur", "--json", source, "-o", Path(folder, "out.jpg")
+        printed, gigabytes = peak_gigabytes(*command)
+    blind = 1e9 * json.loads(printed)["seconds"] / big[0].numel()
+    yield [
+        "Nanoseconds a pixel, colour: 24-megapixel JPEG, blind / 512², kernel given",
+        blind,
+        cost,
+        blind / cost,
+    ]
+    yield ["Peak GB of that command", gigabytes, "", ""]
 
 
 def activations() -> Rows:
@@ -212,7 +256,8 @@ def activations() -> Rows:
 
 
 PARTS = {
-    part.__name__: part for part in (solves, photographs, gradients, commands, large, activations)
+    part.__name__: part
+    for part in (solves, photographs, gradients, commands, sharing, large, activations)
 }
 
 if __name__ == "__main__":
