@@ -18,6 +18,7 @@ from l0torch.estimate.verdict import (
 )
 from l0torch.operators.blur import Blur
 from l0torch.operators.identity import Identity
+from l0torch.operators.kernels import centred
 from l0torch.sensor.curve import Gamma
 from l0torch.sensor.description import Given
 from l0torch.sensor.noise import Noise
@@ -32,6 +33,7 @@ _CLEAR_MISFIT = 0.5
 _POOR_SHARE, _LEAST_SHARE, _MOST_CLIPPED = 0.76, 0.3, 0.08
 _SHARE_OF_CAMERA_NOISE = 0.35
 """Nobody asked for denoising, and texture can pass for such noise."""
+_FAINTEST_TAP = 1e-5
 LEAST_MISFIT = 0.02
 """As a share of the contrast: no real kernel is exact."""
 
@@ -94,6 +96,9 @@ def find_blur(found: Findings, picture: Tensor, reading: Reading, request: Reque
         return
     verdict = choice.verdict
     kernel, source = verdict.candidate.kernel, verdict.candidate.source
+    if source == "gaussian":  # Its empty rim would widen every margin.
+        kernel = centred(kernel * (kernel > _FAINTEST_TAP * kernel.max()))
+        kernel = kernel / kernel.sum()
     found.operator, found.blur = Blur(kernel, check=False), in_words(kernel, source)
     names = {"gaussian": "Gaussian softness", "defocus": "defocus"}
     found.notes.append(

@@ -75,7 +75,7 @@ class Restorer(nn.Module):
     """
 
     given = Given()
-    tile_side = 640
+    tile_side = 448
     """Of automatic tiles."""
     callback: Any = None
 

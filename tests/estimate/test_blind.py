@@ -43,6 +43,12 @@ def test_the_blur_of_a_jpeg_is_named_and_undone(kernel, name):
     assert psnr(result.image, truth) - psnr(y, truth) > 0.6 * (psnr(known, truth) - psnr(y, truth))
 
 
+def test_softness_comes_without_an_empty_rim():
+    y = noisy(l0.Blur.gaussian(1.5)(grey(160)), 0.01)
+    kernel = l0.EPIHT(blur="gaussian", max_iter=0).solve(y).operator.kernel
+    assert 9 <= len(kernel) <= 17 and kernel.sum() == pytest.approx(1)
+
+
 def test_a_long_shake_needs_no_size():
     kernel = shake(61)
     y = blurred(
