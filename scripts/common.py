@@ -17,10 +17,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from l0torch import Blur, Matrix, UnrolledEPIHT, read_image
-from l0torch.estimate.recipes import RECIPES, RECIPES_FILE
+from l0torch.estimate.recipes import RECIPES, RECIPES_FILE, Phase
+from l0torch.estimate.weights import TABLE_ROWS
 from l0torch.files.formats import images_under
 
 T = TypeVar("T")
+
+IDEAL: dict[str, Any] = {"gamma": 1, "clip": None, "bounds": None, "mend": False}
+"""Options that switch off the look at the sensor."""
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -64,19 +68,6 @@ def grey_test_images(data: Path | None) -> list[Tensor]:
     return [
         photo(name).mean(0, keepdim=True)[:, 40:296, 110:366]
         for name in ("camera", "astronaut", "coins")
-    ]
-
-
-def training_colour_photos() -> list[Tensor]:
-    """scikit-image's free colour photos without the demo's, reduced to hide compression."""
-    names = "chelsea", "coffee", "rocket", "immunohistochemistry"
-    photos = [*map(photo, names), from_bytes(skimage.data.stereo_motorcycle()[0])]
-    return [
-        F.interpolate(image[None], scale_factor=scale, mode="bicubic", antialias=True)[0].clamp(
-            0, 1
-        )
-        for image in photos
-        for scale in (0.8, 0.55)
     ]
 
 
@@ -214,6 +205,11 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
     for row in rows:
         cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
         print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def whole_table(phase: Phase) -> Tensor:
+    table = torch.tensor(phase.table, dtype=torch.float32)
+    return F.pad(table, (0, 0, 0, TABLE_ROWS - len(table)))
 
 
 def keep_recipe(name: str) -> None:

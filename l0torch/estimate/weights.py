@@ -13,6 +13,8 @@ from l0torch.frames.undecimated import UndecimatedFrame
 from l0torch.operators.base import LinearOperator
 from l0torch.sensor.noise import Noise
 
+TABLE_ROWS = 9
+"""A shorter table has zeros for the rest."""
 _GRID, _VOLUME_GRID = 64, 24
 _DEPTH_EXPONENT = 0.3
 """Planes that are further apart differ more, so thresholds along depth are lower."""
@@ -101,11 +103,13 @@ class Conditions:
         """Evaluate a phase's table, for its own frame or another."""
         frame = phase.frame if frame is None else frame
         table = constant(phase.table, self.noise)
-        theta, level, colouring, per_level, chroma, momentum, lead, *rest = table @ self.features.T
+        rows = F.pad(table, (0, 0, 0, TABLE_ROWS - len(table))) @ self.features.T
+        theta, level, colouring, per_level, chroma, momentum, lead, following, tilt = rows
         theta = theta.exp()
         white = frame.band_energies(torch.ones_like(self.gains[0]))
         depth = torch.arange(len(white), device=white.device) // frame.group_size
         logarithm = level[:, None] + per_level[:, None] * depth
+        logarithm = logarithm + tilt[:, None] * (frame.frequencies(white) - 0.5)
         logarithm = logarithm + colouring[:, None] * self.band_noise(frame, theta)
         if frame.axes == 3:
             lowering = _DEPTH_EXPONENT * math.log(self.aspect)
@@ -117,7 +121,7 @@ class Conditions:
         if self.density is not None:
             passed = _passed(self.gains, theta)[:, None]
             share = frame.band_energies(passed * self.density) / frame.band_energies(passed)
-            exponent = (1 + rest[0][:, None, None]) / 2 if rest else 0.5
+            exponent = (1 + following[:, None, None]) / 2
             thresholds = thresholds * F.pad(share.clamp(min=_LEAST_SHARE) ** exponent, (0, 1))
         return Setting(theta, frame.by_band(thresholds), momentum.sigmoid(), lead)
 

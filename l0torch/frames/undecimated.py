@@ -69,6 +69,12 @@ class UndecimatedFrame(Frame):
         bands = torch.arange(1, self.group_size + 1, device=like.device)
         return (bands >= len(self.filters) ** 2).to(like.dtype).repeat(self.levels)
 
+    def frequencies(self, like: Tensor) -> Tensor:
+        """Each detail band's distance from the low-pass band, with an axis's whole range as 1."""
+        steps = torch.arange(len(self.filters), device=like.device).to(like) / len(self.filters)
+        places = torch.cartesian_prod(*[steps] * self.axes)
+        return places[1:].norm(dim=1).repeat(self.levels)
+
     def level_bank(self, like: Tensor) -> Tensor:
         """One level's convolution weights, with the low-pass filter last."""
         taps = constant(self.filters, like)

@@ -80,6 +80,18 @@ def strength() -> Iterator[list[Any]]:
         yield [name, *losses]
 
 
+def contributions() -> Iterator[list[Any]]:
+    lengths = {"max_iter": 0}, {}, {"max_iter": 200, "tol": 0}
+    for name, images, operator, sigma in (
+        ("Set7, Gaussian", SET7, l0.Blur(GAUSSIAN), 3),
+        ("Set7, levin2", SET7, l0.Blur(LEVIN[1]), 2.55),
+        ("Set7, denoising", SET7, l0.Identity(), 25),
+        ("The camera photograph, 512², Gaussian", [photo("camera")], l0.Blur(GAUSSIAN), 3),
+    ):
+        solvers = [l0.EPIHT(**each) for each in (*lengths, lengths[-1] | {"warm_start": False})]
+        yield [name, *(score(solver, images, operator, sigma) for solver in solvers)]
+
+
 def blind() -> Iterator[list[Any]]:
     for width in (1, 1.5, 2, 2.5, 3):
         blur = l0.Blur.gaussian(width)
@@ -158,6 +170,7 @@ def other_tasks() -> Iterator[list[Any]]:
 TABLES = {
     "headline": (headline, ["Case", "Noise × 255", "EPIHT", "Unrolled"]),
     "strength": (strength, ["dB under the best strength, at noise × 255 of", "1", "3", "10", "25"]),
+    "parts": (contributions, ["Case", "Warm start", "Default", "200 iterations", "200 from cold"]),
     "blind": (blind, ["Blur", "Known", "Estimated"]),
     "noise": (by_noise, ["EPIHT / unrolled, at noise × 255 of", "1", "5", "15", "50"]),
     "colour": (colour, ["Case", "Channel by channel", "Decorrelated"]),

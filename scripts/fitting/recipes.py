@@ -7,6 +7,8 @@ the present file and rewrites it: python -m scripts.fitting.recipes --data DATA 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -21,19 +23,20 @@ from l0torch.operators.kernels import gaussian
 from l0torch.sensor.camera import stored
 from l0torch.training.degradations import log_uniform, random_kernel, random_noise, uniform
 from scripts.common import (
+    IDEAL,
     dead_leaves,
     inside,
     keep_recipe,
     load_folder,
     parser,
-    training_colour_photos,
+    whole_table,
 )
 from scripts.simulation.bodies import body
 from scripts.simulation.captures import Studio, resized
 
 GENERATOR = torch.Generator().manual_seed(0)
 HIGHEST_NOISE = 55 / 255
-IDEAL = {"gamma": 1, "clip": None, "bounds": None, "mend": False}
+NEAR_THE_LIMIT = 40
 
 Case = tuple[Tensor, Tensor, LinearOperator, Any, Tensor | None]
 """Data, truth, operator, and the noise and contrast if they are not to be estimated."""
@@ -41,6 +44,14 @@ Case = tuple[Tensor, Tensor, LinearOperator, Any, Tensor | None]
 
 def draw(low: float, high: float) -> float:
     return uniform(low, high, GENERATOR)
+
+
+def photographs(data: Path) -> tuple[list[Tensor], list[Tensor]]:
+    """Grey ones and colour ones."""
+    grey, colour = load_folder(data / "train400"), load_folder(data / "train-colour")
+    # The crops are rich in fine texture; photographs also have smooth parts and clean edges.
+    grey += [F.interpolate(x[None], 250, mode="bicubic")[0].clamp(0, 1) for x in grey[::3]]
+    return grey + [dead_leaves(140, GENERATOR) for _ in range(40)] * 4, colour
 
 
 def crops(side: int, count: int) -> tuple[Tensor, Tensor]:
@@ -69,14 +80,20 @@ def denoising() -> Case:
 
 
 def deblurring() -> Case:
-    is_open = draw(0, 1) < 0.2
+    is_open = draw(0, 1) < 0.4
     x, contrast = crops(110 if is_open else 96, 4)
     kernels = torch.stack([random_kernel(23 if is_open else 29, GENERATOR) for _ in x])[:, None]
-    y = l0torch.Blur(kernels, "periodic")(x)
+    y = l0torch.Blur(kernels, "periodic", check=False)(x)
     if is_open:
         x, y = inside(x, 11), inside(y, 11)
     y, noise = add_noise(y, [random_noise(True, HIGHEST_NOISE, GENERATOR) for _ in x])
-    return y, x, l0torch.Blur(kernels, "open" if is_open else "periodic"), noise, contrast
+    return (
+        y,
+        x,
+        l0torch.Blur(kernels, "open" if is_open else "periodic", check=False),
+        noise,
+        contrast,
+    )
 
 
 def inpainting() -> Case:
@@ -157,7 +174,7 @@ def fit(kind: str, steps: int, rate: float, soft: bool) -> Recipe:
     tables = []
 
     def learnable(phase: Phase) -> Phase:
-        tables.append(torch.tensor(phase.table, dtype=torch.float32, requires_grad=True))
+        tables.append(whole_table(phase).requires_grad_())
         return replace(phase, table=tables[-1])
 
     recipe = RECIPES[kind]
@@ -166,19 +183,26 @@ def fit(kind: str, steps: int, rate: float, soft: bool) -> Recipe:
     else:
         phases = tuple(map(learnable, recipe.warm_start))
         recipe = replace(recipe, warm_start=phases, hard=learnable(recipe.hard))
-    solver: Any = (l0torch.FISTA if soft else l0torch.EPIHT)(tol=0, backend="torch", **IDEAL)
+    solver: Any = (l0torch.FISTA if soft else l0torch.EPIHT)(tol=0, **IDEAL)
     solver.recipe_for = lambda *_: recipe
     optimizer = torch.optim.Adam(tables, rate, betas=(0.9, 0.98))
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.02, steps)
     for _ in range(steps):
         y, x, operator, noise, contrast = CASES[kind]()
+        solve, start = partial(solver.solve, y, operator, noise=noise, contrast=contrast), None
         # A range of lengths, so that the result does not hang on when the solver stops.
-        solver.max_iter = round((recipe.soft if soft else recipe.hard).steps * draw(0.7, 1.6))
-        error = inside(solver(y, operator, noise=noise, contrast=contrast) - x, 3)
+        length = round(recipe.soft.steps * draw(0.7, 1.6) if soft else draw(0.6, 3.4))
+        if not soft and getattr(operator, "boundary", "periodic") != "open" and draw(0, 1) < 0.3:
+            with torch.no_grad():  # Near the limit, only the last steps are followed back.
+                solver.max_iter = NEAR_THE_LIMIT
+                start, length = solve().image, 8
+        solver.max_iter = length
+        error = inside(solve(init=start).image - x, 3)
         optimizer.zero_grad()
         (error.square().mean((1, 2, 3)) + 2e-6).log().mean().backward()
         for table in tables:
-            assert table.grad is not None
+            if table.grad is None:
+                continue
             table.grad[:, 1:] += (
                 0.0004 * table.detach()[:, 1:] * (torch.arange(len(table)) > 1)[:, None]
             )
@@ -202,10 +226,7 @@ if __name__ == "__main__":
     arguments = options.parse_args()
     COLOUR_SHARE = 1 if arguments.colour_only else 0.2
     STUDIO = Studio(arguments.data, 0)
-    GREY, COLOUR = load_folder(arguments.data / "train400"), training_colour_photos()
-    # The crops are rich in fine texture; photographs also have smooth parts and clean edges.
-    GREY += [F.interpolate(x[None], 250, mode="bicubic")[0].clamp(0, 1) for x in GREY[::3]]
-    GREY += [dead_leaves(140, GENERATOR) for _ in range(40)] * 4
+    GREY, COLOUR = photographs(arguments.data)
     for name in arguments.kinds:
         rounds = [(False, arguments.steps), (True, arguments.steps // 8)]
         for is_soft, count in rounds[arguments.soft_only : 2 - arguments.colour_only]:

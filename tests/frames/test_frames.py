@@ -73,6 +73,14 @@ def test_band_energies_are_the_filters_norms():
     torch.testing.assert_close(frame.band_energies(torch.ones(32, 32, dtype=torch.float64)), norms)
 
 
+def test_a_bands_frequency_counts_its_filters_changes_of_sign():
+    frame = DCTFrame(5)
+    signs = (frame.flat_bank()[:-1, 0] + 1e-9).sign()
+    down, along = ((line.diff() != 0).sum(1) for line in (signs[:, :, 0], signs[:, 0]))
+    expected = torch.hypot(down / 5, along / 5)
+    torch.testing.assert_close(frame.frequencies(expected), expected)
+
+
 def test_an_unknown_framelet_lists_the_choices():
     with pytest.raises(ValueError, match="'haar', 'linear' or 'cubic'"):
         Framelet("quadratic", 1)
