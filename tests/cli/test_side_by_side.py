@@ -89,6 +89,7 @@ def test_stopping_prints_one_line_and_leaves_no_scrap(run, monkeypatch, is_full)
             os.kill(os.getppid(), signal.SIGINT)
         time.sleep(60)
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     current = []
     before_reading(monkeypatch, current.append)
     monkeypatch.setattr(os, "fsync", sync)

@@ -73,9 +73,10 @@ def test_works_in_forked_workers_after_the_parent_and_from_threads(two_threads):
     expected = solver(grey(32))
     with ThreadPoolExecutor(2) as pool:
         results = list(pool.map(solver, [grey(32)] * 6))
-    results += torch.utils.data.DataLoader(
-        Restored(), None, num_workers=2, multiprocessing_context="fork", timeout=120
-    )
+        # Not after the pool: a fork while threads are exiting can hang in MKL's first product.
+        results += torch.utils.data.DataLoader(
+            Restored(), None, num_workers=2, multiprocessing_context="fork", timeout=120
+        )
     assert min(psnr(result, expected) for result in results) > 70
 
 
