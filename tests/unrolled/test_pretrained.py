@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import l0torch as l0
+from l0torch.sensor.camera import Camera, stored
 from l0torch.unrolled.network import PRETRAINED
 from tests.helpers import colour, grey, noisy, psnr
 
@@ -25,6 +26,23 @@ def test_ships_small_and_frozen(network):
 def test_is_never_below_the_classical_solver(network, photo, sigma, operator):
     y = noisy(operator(photo(128)), sigma / 255)
     assert psnr(network(y, operator), photo(128)) > psnr(l0.EPIHT(operator)(y), photo(128))
+
+
+@pytest.mark.parametrize(
+    "shoot",
+    [lambda x: stored(x, 20), lambda x: Camera(iso=40)(x, None, torch.Generator().manual_seed(0))],
+    ids=["jpeg", "high iso"],
+)
+def test_beats_the_classical_solver_on_a_cameras_file(network, shoot):
+    truth = colour(160)
+    y = shoot(truth)
+    assert psnr(network(y, l0.Identity()), truth) > psnr(l0.EPIHT(l0.Identity())(y), truth) + 0.2
+
+
+@pytest.mark.parametrize("operator", [l0.Identity(), l0.Blur.gaussian(1.5)], ids=repr)
+def test_invents_no_texture_in_an_empty_sky(network, operator):
+    sky = noisy(torch.full((3, 96, 96), 0.5), 0.04)
+    assert network(sky, operator).std() < 0.06 * sky.std()
 
 
 def test_serves_every_image_operator(network):
