@@ -57,16 +57,21 @@ def solves() -> Rows:
     peer = partial(bm3d_deblur, y[0].numpy(), 3 / 255, PERIODIC.kernel.numpy())
     image, seconds = timed(peer, 3)
     rival = psnr(torch.tensor(image).squeeze(), truth)
-    for name, method in (("EPIHT", solver), ("unrolled", network)):
-        method(y)
-        image, ours = timed(partial(method, y), 9)
+    default, real = partial(solver, y), noisy(OPEN(truth), 3 / 255)
+    for name, method in (
+        ("EPIHT", default),
+        ("EPIHT, open borders", partial(solver, real, OPEN)),
+        ("unrolled", partial(network, y)),
+        ("unrolled, open borders", partial(network, real, OPEN)),
+    ):
+        method()
+        image, ours = timed(method, 9)
         yield [
             f"BM3D ({rival:.2f} dB) / {name} ({psnr(image, truth):.2f} dB)",
             1e3 * seconds,
             1e3 * ours,
             seconds / ours,
         ]
-    default, real = partial(solver, y), noisy(OPEN(truth), 3 / 255)
     yield side_by_side(
         "conv2d path / fused path", partial(l0.EPIHT(PERIODIC, backend="torch"), y), default, 5
     )
