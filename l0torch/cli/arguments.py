@@ -309,8 +309,8 @@ def _add_training_flags(task: argparse.ArgumentParser) -> None:
     )
     add(
         "--tasks",
-        help="how often each is drawn; also inpaint, upscale, camera_blur, camera_noise, jpeg "
-        "and photons (default: deblur:7,denoise:3)",
+        help="how often each is drawn; also inpaint, upscale, wrong_kernel, camera_blur, "
+        "camera_noise, jpeg and photons (default: deblur:7,denoise:3)",
     )
     add(
         "--operator",

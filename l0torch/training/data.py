@@ -28,8 +28,8 @@ class PatchDataModule(LightningDataModule):
         patch_size: A patch's side. Smaller images are enlarged to it.
         batch_size: Grey patches in a batch; a colour batch has a third as many.
         tasks: How often each is drawn: ``deblur``, ``denoise``, ``inpaint`` and ``upscale`` with
-            white noise; ``camera_blur``, whose kernels are often a little wrong; and the denoising
-            of ``camera_noise``, ``jpeg`` and ``photons``.
+            white noise; ``wrong_kernel``; ``camera_blur``, whose kernels are often wrong too; and
+            the denoising of ``camera_noise``, ``jpeg`` and ``photons``.
         operator: Your own, in place of ``tasks``. One that has a size, as ``Radon`` and ``MRI`` do,
             sees whole grey images, resized; a 3-D one sees parts of stacks.
         degraded: A folder with a real degraded file for each clean one, under the same name.

@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 from torch.utils.data import Dataset
 
+from l0torch.estimate.noise import noise_level
 from l0torch.operators.base import Canvas, LinearOperator
 from l0torch.operators.blur import Blur
 from l0torch.operators.downsample import Downsample
@@ -27,6 +28,7 @@ TASKS = {
     "inpaint": "Mask",
     "upscale": "Downsample",
     "camera_blur": "Blur",
+    "wrong_kernel": "Blur",
     "camera_noise": "Identity",
     "jpeg": "Identity",
     "photons": "Identity",
@@ -34,6 +36,7 @@ TASKS = {
 """The kind of operator that each task trains."""
 
 _OPEN_SHARE = 0.3
+_MOST_OVERESTIMATE = 2.5
 
 
 class Batch(NamedTuple):
@@ -82,6 +85,18 @@ class Patches(Dataset[Batch]):
         blurred = Blur(blur.kernel, "periodic", check=False)(clean)[inside]
         noise = torch.tensor([random_noise(True, self.highest_noise, generator) for _ in clean])
         return Batch(_noisy(blurred, noise, generator), clean[inside], blur, noise, contrast)
+
+    def _wrong_kernel(self, generator: Generator) -> Batch:
+        """Under white noise. The inspection sees from none of the misfit to more than all of it."""
+        cameras = Cameras(generator)
+        clean, contrast, blur, inside = self._blurred_scene(generator, cameras.chance(0.5))
+        given = torch.stack([shots.mistaken(kernel, cameras) for kernel in blur.kernel])
+        exact, expected = (Blur(k, "periodic", check=False)(clean) for k in (blur.kernel, given))
+        misfit = (exact - expected).square().flatten(1).mean(1).sqrt()
+        noise = torch.tensor([cameras.scale(0.5, 5) / 255 for _ in clean])
+        stated = torch.hypot(noise, misfit * torch.tensor([cameras.scale(0.5, 3) for _ in clean]))
+        noisy, operator = _noisy(exact, noise, generator), Blur(given, blur.boundary, check=False)
+        return Batch(noisy[inside], clean[inside], operator, stated, contrast)
 
     def _camera_blur(self, generator: Generator) -> Batch:
         cameras = Cameras(generator)
@@ -136,10 +151,12 @@ class Patches(Dataset[Batch]):
     def _denoise(self, generator: Generator) -> Batch:
         clean, contrast = self.crops(self.side, generator)
         noise = torch.tensor([random_noise(False, self.highest_noise, generator) for _ in clean])
-        # An estimate of the noise also counts the grain that the picture had already.
-        stated = torch.hypot(noise, torch.rand(len(noise), generator=generator) ** 2 * 2 / 255)
-        contrast = torch.hypot(contrast, noise)
-        return Batch(_noisy(clean, noise, generator), clean, _WrappedIdentity(), stated, contrast)
+        noisy = _noisy(clean, noise, generator)
+        # An estimate also counts grain and fine texture, and a patch's more than a picture's.
+        estimate = noise_level(noisy, Identity()).clamp(noise, _MOST_OVERESTIMATE * noise)
+        share = torch.rand(len(noise), generator=generator)
+        stated = noise ** (1 - share) * estimate**share
+        return Batch(noisy, clean, _WrappedIdentity(), stated, torch.hypot(contrast, noise))
 
     def _inpaint(self, generator: Generator) -> Batch:
         clean, contrast = self.crops(max(self.side - 16, 16), generator)

@@ -41,7 +41,7 @@ def blurred(
     """The data as ``linearised`` would hand it on, its noise, and the kernels that are given."""
     gamma: Gamma = "srgb" if cameras.chance(0.7) else 1
     is_wrong = cameras.chance(0.5)
-    given = torch.stack([_mistaken(k, cameras) for k in kernels]) if is_wrong else kernels
+    given = torch.stack([mistaken(k, cameras) for k in kernels]) if is_wrong else kernels
 
     def recorded(scene: Tensor, kernel: Tensor) -> Tensor:
         light = Blur(kernel, "periodic", check=False)(to_light(scene, gamma))
@@ -63,10 +63,10 @@ def blurred(
     return data, noise.plus_brightness_noise(max(wanted - stated**2, 0)), given
 
 
-def _mistaken(kernel: Tensor, cameras: Cameras) -> Tensor:
+def mistaken(kernel: Tensor, cameras: Cameras) -> Tensor:
     """As an estimate is: a little turned and stretched, uneven, and without its faint parts."""
     side = kernel.shape[-1]
-    moved = cameras.warped(kernel[0], cameras.scale(0.05, 0.6)).relu()
+    moved = cameras.warped(kernel[0], cameras.scale(0.08, 1)).relu()
     moved = F.pad(moved, [(side - n) // 2 for n in moved.shape[::-1] for _ in range(2)])
     uneven = moved * (cameras.between(0, 0.3) * cameras.normal(moved)).exp()
     kept = (uneven - cameras.between(0, 0.05) * uneven.max()).relu()

@@ -20,13 +20,13 @@ def batches(tmp_path):
     return drawn
 
 
-@pytest.mark.parametrize("task", ["camera_noise", "jpeg", "photons", "camera_blur"])
+@pytest.mark.parametrize("task", ["camera_noise", "jpeg", "photons", "camera_blur", "wrong_kernel"])
 def test_the_stated_noise_is_near_the_true_error(batches, task):
     ratios = []
     for batch in batches(task):
         margin = batch.operator.reach // 2 + 1
         error = (batch.degraded - batch.operator(batch.clean))[..., margin:-margin, margin:-margin]
-        stated = batch.noise.std if isinstance(batch.noise, l0.Noise) else float(batch.noise)
+        stated = batch.noise.std if isinstance(batch.noise, l0.Noise) else batch.noise.mean()
         ratios.append(stated / error.square().mean().sqrt())
     assert 0.5 < torch.stack(ratios).median() < 2
 
@@ -35,8 +35,19 @@ def test_compressed_batches_tell_their_step(batches):
     assert sum(batch.noise.step > 0 for batch in batches("jpeg")) >= 8
 
 
-def test_given_kernels_are_kernels(batches):
-    for batch in batches("camera_blur"):
+def test_white_noise_is_stated_from_its_true_level_upwards(batches):
+    ratios = torch.cat(
+        [
+            batch.noise / (batch.degraded - batch.clean).std((1, 2, 3))
+            for batch in batches("denoise")
+        ]
+    )
+    assert 0.95 < ratios.min() < 1.05 < ratios.max() < 2.6
+
+
+@pytest.mark.parametrize("task", ["camera_blur", "wrong_kernel"])
+def test_given_kernels_are_kernels(batches, task):
+    for batch in batches(task):
         kernels = batch.operator.kernel
         assert kernels.min() >= 0
         torch.testing.assert_close(kernels.sum((1, 2, 3)), torch.ones(len(kernels)))
