@@ -117,9 +117,6 @@ class Reading:
         level = clip_level(self.sample)
         return None if level is None else round(level, 6) * self.white
 
-    def share_at(self, clip: float) -> float:
-        return float((self.sample >= 0.999 * clip / self.white).float().mean())
-
     def traits(self) -> Tensor:
         """What the fitted maps know of the file."""
         coarseness = 0 if self.jpeg is None else math.log1p(self.jpeg.coarseness)

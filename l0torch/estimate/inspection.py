@@ -10,7 +10,7 @@ from l0torch.estimate.camera import Reading
 from l0torch.estimate.counted import describe_counts
 from l0torch.estimate.findings import Findings, Request, in_words
 from l0torch.estimate.flaws import hot_pixels
-from l0torch.estimate.optics import check_kernel, find_blur
+from l0torch.estimate.optics import SHARP_KERNEL_PEAK, check_kernel, find_blur
 from l0torch.estimate.spectrum import LEAST_SIDE
 from l0torch.estimate.surround import inside_bars, is_drawing, surround_of
 from l0torch.estimate.survey import Estimates, survey
@@ -22,7 +22,6 @@ from l0torch.sensor.description import Sensor
 from l0torch.sensor.noise import Noise
 from l0torch.tracing import can_read
 
-_SHARP_KERNEL_PEAK = 0.25
 _SIEVINGS, _SWAYING_SHARE = 2, 5e-4
 
 
@@ -100,7 +99,7 @@ class _Inspection:
 
     def _is_blurred(self) -> bool:
         kernel = self.found.operator.point_spread()
-        return kernel is not None and float(kernel.max()) < _SHARP_KERNEL_PEAK
+        return kernel is not None and float(kernel.max()) < SHARP_KERNEL_PEAK
 
     def _read(self, may_guess: bool) -> Tensor:
         picture = self.found.cleaned(self.picture)

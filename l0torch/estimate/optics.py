@@ -30,7 +30,13 @@ _RINGING_MISFIT, _TRUSTED_DESPITE_MISFIT = 0.15, 4.0
 """A shake that leaves this share of the contrast unexplained digs holes beside bright things."""
 _CLEAR_MISFIT = 0.5
 """In dB that more caution would gain, before a given kernel on ideal data is doubted."""
-_POOR_SHARE, _LEAST_SHARE, _MOST_CLIPPED = 0.76, 0.3, 0.08
+_POOR_SHARE, _LEAST_SHARE, _MOST_CLIPPED = 0.9, 0.15, 0.08
+_TELLING_KERNELS, _TELLING_SIDE = 4, 128
+"""In a picture smaller than both, the borders make even a true kernel look wrong."""
+SHARP_KERNEL_PEAK = 0.25
+"""A kernel with a higher one barely blurs, and its gain is too small to forecast."""
+_MISFIT_PER_REBLUR = 0.7
+"""A wholly wrong kernel errs by about this much of what blurring once more would change."""
 _SHARE_OF_CAMERA_NOISE = 0.35
 """Nobody asked for denoising, and texture can pass for such noise."""
 _FAINTEST_TAP = 1e-5
@@ -49,27 +55,36 @@ def check_kernel(found: Findings, picture: Tensor, reading: Reading, request: Re
     window = QUICKLY_CHECKED_SIDE if is_ideal else CHECKED_SIDE
     side = max(window, 5 * max(kernel.shape))
     scene = scene_of(picture, reading, found.sensor.noise, given, side)
-    is_telling = True
+    is_telling = min(scene.grey.shape) >= min(_TELLING_KERNELS * max(kernel.shape), _TELLING_SIDE)
     if found.sensor.clip is not None:
         # Clipped lights show the curve well, but would make even the true kernel ring in a trial.
         gamma, level = curve_of(scene, trial_of(scene, kernel)), found.sensor.clip / reading.white
         scene = replace(
             scene, grey=without_lights(scene.grey, level, max(kernel.shape)), gamma=gamma
         )
-        is_telling = bool((scene.grey > 0.98 * level).float().mean() < _MOST_CLIPPED)
+        is_telling &= bool((scene.grey > 0.98 * level).float().mean() < _MOST_CLIPPED)
     verdict = judged(scene, Candidate(kernel, "given"))
     _adopt_curve(found, verdict, given)
     is_misfit = is_telling and verdict.share < _POOR_SHARE
     is_doubted = not is_ideal or verdict.gain > verdict.gains[0] + _CLEAR_MISFIT
     if knows_noise or not (is_misfit or is_doubted):
         return
-    _adopt_caution(found, verdict)
-    if is_misfit:
-        found.share = max(verdict.share, _LEAST_SHARE)
-        found.notes.append(
-            f"The kernel does not quite fit this picture, so only {found.share:.0%} of the change "
-            "was made. Give the noise to use it in full."
-        )
+    is_harmful = is_telling and verdict.gain < 0 and kernel.max() < SHARP_KERNEL_PEAK
+    if is_harmful or is_misfit:
+        _back_off(found, verdict, scene, _LEAST_SHARE if is_harmful else verdict.share)
+    else:
+        _adopt_caution(found, verdict)
+
+
+def _back_off(found: Findings, verdict: Verdict, scene: Scene, share: float) -> None:
+    reblurred = Blur(verdict.candidate.kernel, check=False)(scene.grey[None])[0]
+    misfit = _MISFIT_PER_REBLUR * (1 - share) * float((reblurred - scene.grey).std())
+    _adopt_caution(found, verdict, misfit)
+    found.share = max(share, _LEAST_SHARE)
+    found.notes.append(
+        f"The kernel does not quite fit this picture, so only {found.share:.0%} of the change "
+        "was made. Give the noise to use it in full."
+    )
 
 
 def scene_of(picture: Tensor, reading: Reading, noise: Noise, given: Given, side: int) -> Scene:
@@ -143,9 +158,9 @@ def _adopt_curve(found: Findings, verdict: Verdict, given: Given) -> None:
         found.notes.append("The blur was undone in linear light, behind the sRGB curve.")
 
 
-def _adopt_caution(found: Findings, verdict: Verdict) -> None:
+def _adopt_caution(found: Findings, verdict: Verdict, misfit: float = 0) -> None:
     """The kernel's misfit counts as noise."""
-    least = LEAST_MISFIT * found.contrast / found.sensor.white
+    least = max(misfit, LEAST_MISFIT * found.contrast / found.sensor.white)
     noise, wanted = found.sensor.noise, max(verdict.caution * verdict.assumed_noise, least)
     if wanted < 1.1 * verdict.stated_noise:
         return

@@ -105,20 +105,31 @@ def test_clipped_lights_do_not_ring(blur):
     [
         (l0.Blur.motion(15, 30), l0.Blur.motion(17.25, 38)),
         (l0.Blur.disk(4), l0.Blur.disk(4.8)),
-        pytest.param(
-            l0.Blur.gaussian(2.0),
-            l0.Blur.gaussian(2.4),
-            marks=pytest.mark.xfail(
-                reason="it looks like a sharper scene, and loses 0.7 dB", strict=True
-            ),
-        ),
+        (l0.Blur.gaussian(2.0), l0.Blur.gaussian(2.4)),
+        (l0.Blur.motion(21, 10), l0.Blur.motion(24.15, 18)),
     ],
-    ids=["streak", "disk", "gaussian"],
+    ids=["streak", "disk", "gaussian", "long streak"],
 )
 def test_a_wrong_kernel_does_no_harm(true, wrong):
     y = blurred(grey(256), true, 0.004)
     result = l0.EPIHT(wrong).solve(y)
     assert psnr(result.image, grey(256)) > psnr(y, grey(256)) - 0.3
+
+
+@pytest.mark.parametrize("blur", [l0.Blur.disk(2), SOFT], ids=repr)
+def test_a_kernel_that_holds_for_only_part_of_the_picture_does_not_ring(blur):
+    truth = grey(256)
+    y = shot(truth, blur)
+    y[..., 140:] = shot(truth, l0.Blur([[1.0]]))[..., 140:]
+    result = l0.EPIHT(blur).solve(y)
+    assert psnr(result.image, truth) > psnr(y, truth) - 0.3
+
+
+def test_a_true_kernel_is_trusted_in_a_picture_little_larger():
+    blur = l0.Blur.motion(25, 40)
+    for top in range(0, 200, 40):
+        y = blurred(grey(256), blur, 0.004)[:, top : top + 56, 100:156]
+        assert not any("does not quite fit" in note for note in l0.EPIHT(blur).solve(y).notes)
 
 
 @pytest.mark.parametrize("operator", [NOTHING, SOFT], ids=repr)
