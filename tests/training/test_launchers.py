@@ -4,6 +4,8 @@ import signal
 import subprocess
 import sys
 from argparse import Namespace
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import lightning
@@ -37,6 +39,17 @@ def weights(name):
     return l0.UnrolledEPIHT.load(name).state_dict()
 
 
+def train_alone_on_both_batches():
+    alone = l0.UnrolledEPIHT.load("start")
+    alone.trained_for = None
+    data = PatchDataModule("photos", 24, 2, tasks={"deblur": 7, "denoise": 3}, batches_per_epoch=6)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    lightning.Trainer(
+        max_steps=3, accumulate_grad_batches=2, limit_val_batches=0, accelerator="cpu", **quiet
+    ).fit(RestorationModule(alone), data)
+    alone.save("alone")
+
+
 @pytest.mark.parametrize(("launcher", "flags"), [("", "--devices 2"), (TORCHRUN, "")])
 def test_two_processes_train_as_one_does_on_both_their_batches(launcher, flags):
     assert train("start", "--steps", "1", "--learn", "thresholds,theta") == 0
@@ -45,14 +58,11 @@ def test_two_processes_train_as_one_does_on_both_their_batches(launcher, flags):
         [sys.executable, *line.split(), *TINY], text=True, timeout=600
     )
     assert printed.count("Saved") == 1
-    alone = l0.UnrolledEPIHT.load("start")
-    alone.trained_for = None
-    data = PatchDataModule("photos", 24, 2, tasks={"deblur": 7, "denoise": 3}, batches_per_epoch=6)
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    lightning.Trainer(
-        max_steps=3, accumulate_grad_batches=2, limit_val_batches=0, accelerator="cpu", **quiet
-    ).fit(RestorationModule(alone), data)
-    torch.testing.assert_close(weights("model"), alone.state_dict(), atol=2e-4, rtol=0)
+    # In a new process too: kernels compiled in this one round differently from cached ones, which
+    # is enough to carry a coefficient over its hard threshold.
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        pool.submit(train_alone_on_both_batches).result(600)
+    torch.testing.assert_close(weights("model"), weights("alone"), atol=2e-4, rtol=0)
     with next(Path("model.run").rglob("metrics.csv")).open() as file:
         assert any(row["val_psnr"] for row in csv.DictReader(file))
 
