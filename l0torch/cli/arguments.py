@@ -325,7 +325,6 @@ def _add_training_flags(task: argparse.ArgumentParser) -> None:
     for flag, default, meaning in (
         ("--steps", 10_000, "optimizer steps"),
         ("--stages", 8, "unrolled steps"),
-        ("--width", 32, "channels of the threshold network"),
         ("--patch-size", 64, "a patch's side"),
         ("--batch-size", 4, "grey patches in a batch"),
         ("--checkpoint-every", 500, "steps between checkpoints and validations"),
@@ -333,6 +332,11 @@ def _add_training_flags(task: argparse.ArgumentParser) -> None:
         ("--nodes", 1, "machines"),
     ):
         add(flag, type=values.count, default=default, help=f"{meaning} (default: {default})")
+    add(
+        "--width",
+        type=values.count,
+        help="channels of the threshold network (default: 32); it can widen --weights",
+    )
     add(
         "--stride",
         type=values.count,

@@ -105,10 +105,11 @@ def _protect(arguments: Namespace, checkpoint: Path) -> None:
 
 def _network(arguments: Namespace, axes: int) -> UnrolledEPIHT:
     options = {"low_precision": arguments.low_precision}
+    options |= {"width": arguments.width} if arguments.width else {}
     if arguments.weights == Path("pretrained"):
         return UnrolledEPIHT.pretrained(trainable=True, **options)
+    options |= {"learn": arguments.learn.split(",")} if arguments.learn else {}
     if arguments.weights is not None:
-        options |= {"learn": arguments.learn.split(",")} if arguments.learn else {}
         return UnrolledEPIHT.load(arguments.weights, **options)
     kind, _, number = (arguments.frame or _FRAMES[axes]).partition(":")
     if not number.isdecimal():
@@ -116,13 +117,11 @@ def _network(arguments: Namespace, axes: int) -> UnrolledEPIHT:
     is_dct = kind == "dct"
     return UnrolledEPIHT(
         stages=arguments.stages,
-        learn=(arguments.learn or _LEARNED[axes]).split(","),
         axes=axes,
         frame=frame_from_json([int(number), 1] if is_dct else [kind, int(number)]),
         shared=arguments.shared,
-        low_precision=arguments.low_precision,
-        width=arguments.width,
         stride=arguments.stride or (2 if is_dct and int(number) % 2 == 0 and axes == 2 else 1),
+        **{"learn": _LEARNED[axes].split(",")} | options,
     )
 
 

@@ -7,7 +7,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 
 from l0torch.files.tensors import read_tensors, write_tensors
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class SafeCheckpoints(CheckpointIO):

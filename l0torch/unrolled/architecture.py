@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from l0torch.frames.undecimated import DCTFrame, UndecimatedFrame
 
 _SCALARS = "thresholds", "theta", "momentum"
-NETWORK_EXTRAS = "signs", "context", "sensor"
+NETWORK_EXTRAS = "signs", "context", "sensor", "colour"
 """Each adds to the threshold network, and changes nothing while its weights are 0."""
 PARTS = (*_SCALARS, "filters", "tight_filters", "network", *NETWORK_EXTRAS)
 

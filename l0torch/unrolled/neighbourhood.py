@@ -43,6 +43,7 @@ class Neighbourhood(nn.Module):
         self.write = nn.Parameter(torch.zeros(copies, bands, width))
         self.signs = _Signs(architecture) if "signs" in architecture.learn else None
         self.context = _Context(architecture) if "context" in architecture.learn else None
+        self.colour = _Exchange(architecture) if "colour" in architecture.learn else None
 
     def forward(
         self, bands: Tensor, memory: Memory, condition: Tensor, stage: int, colour: bool
@@ -60,6 +61,8 @@ class Neighbourhood(nn.Module):
             near = near.add_(_convolved(signs * size, signed.read[copy]))
         if colour:
             near = _guided(near, self.guide[copy])
+        if colour and self.colour is not None:
+            near = near + self.colour(near.relu(), copy)
         features, far = near.relu(), None
         mixed = _convolved(features, self.mix[copy], _DILATIONS[stage % len(_DILATIONS)])
         if self.context is not None:
@@ -102,6 +105,24 @@ class _Context(nn.Module):
         far = _convolved(far.relu(), self.mix[copy], 1).add_(far)
         up = self.up[copy].to(features).T.reshape(down.shape)
         return F.conv_transpose2d(far.relu(), up, stride=2)[..., :height, :width], far
+
+
+class _Exchange(nn.Module):
+    """What the three planes of a colour picture tell each other at each place."""
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        copies, width = architecture.copies, architecture.width
+        message = math.ceil(width / 2)
+        self.tell = nn.Parameter(torch.randn(copies, 3, message, width) / math.sqrt(3 * width))
+        self.hear = nn.Parameter(torch.zeros(copies, 3, width, message))
+
+    def forward(self, features: Tensor, copy: int) -> Tensor:
+        last = features.permute(0, 2, 3, 1)
+        planes = last.reshape(-1, 3, last.shape[1] * last.shape[2], last.shape[3])
+        message = (planes @ self.tell[copy].to(planes).mT).sum(1, keepdim=True)
+        heard = message @ self.hear[copy].to(planes).mT
+        return heard.reshape(last.shape).permute(0, 3, 1, 2)
 
 
 def _random(copies: int, outputs: int, inputs: int, gain: float = 1) -> nn.Parameter:

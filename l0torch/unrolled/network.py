@@ -25,8 +25,8 @@ from l0torch.pipeline.problem import Problem
 from l0torch.pipeline.restorer import Outcome, Restorer
 from l0torch.sensor.description import Given
 from l0torch.sensor.noise import Noise
-from l0torch.unrolled import storage
-from l0torch.unrolled.architecture import NETWORK_EXTRAS, Architecture
+from l0torch.unrolled import growth, storage
+from l0torch.unrolled.architecture import Architecture
 from l0torch.unrolled.banks import bank_for
 from l0torch.unrolled.neighbourhood import Memory, Neighbourhood
 from l0torch.unrolled.schedule import Plan, Schedule
@@ -60,7 +60,7 @@ class UnrolledEPIHT(Restorer):
         learn: Any of ``"thresholds"`` (per stage and band), ``"theta"``, ``"momentum"``,
             ``"filters"`` or ``"tight_filters"``, and ``"network"``, which adapts each threshold to
             its neighbourhood. That can also be given ``"signs"`` of coefficients, a wider
-            ``"context"``, and the description of the ``"sensor"``.
+            ``"context"``, the description of the ``"sensor"``, and the other planes of ``"colour"``.
         frame: A ``Framelet`` or ``DCTFrame``.
         shared: Use one set of weights for all stages.
         width: The channels of ``"network"``.
@@ -115,7 +115,7 @@ class UnrolledEPIHT(Restorer):
         )
         self.schedule, self.bank = Schedule(architecture), bank_for(architecture)
         self.neighbourhood = Neighbourhood(architecture) if "network" in parts else None
-        self.register_load_state_dict_pre_hook(_silence_absent_extras)
+        self.register_load_state_dict_pre_hook(_accept_smaller)
 
     @classmethod
     def from_solver(
@@ -141,7 +141,9 @@ class UnrolledEPIHT(Restorer):
         cls, operator: Any = None, trainable: bool = False, **options: Any
     ) -> UnrolledEPIHT:
         """The shipped weights, for grey and colour; frozen unless ``trainable``."""
-        network = cls.load(PRETRAINED, operator, **options)
+        with storage.opened(PRETRAINED) as tree:
+            tree["weights"] = {name: each.float() for name, each in tree["weights"].items()}
+            network = cls.rebuild(tree, operator, options)
         network.recipes |= {kind: RECIPES[kind] for kind in RECIPES if not network._serves(kind)}
         network.trained_for = None if trainable else network.trained_for
         return network.requires_grad_(trainable).train(trainable)
@@ -150,7 +152,7 @@ class UnrolledEPIHT(Restorer):
     def load(cls, path: str | PathLike[str], operator: Any = None, **options: Any) -> UnrolledEPIHT:
         """Open a file that ``save`` wrote. Arguments replace the stored operator and settings.
 
-        ``learn`` may add ``"signs"``, ``"context"`` or ``"sensor"``, which start with no effect.
+        ``width`` and ``learn`` can enlarge its threshold network; what they add starts silent.
         """
         with storage.opened(Path(path)) as tree:
             return cls.rebuild(tree, operator, options)
@@ -182,6 +184,7 @@ class UnrolledEPIHT(Restorer):
         operator = storage.rebuild_operator(tree["operator"]) if operator is None else operator
         settings = tree["settings"] | {"noise": storage.rebuild_noise(tree["settings"]["noise"])}
         arguments = {"axes": 2} | tree["architecture"] | {"frame": frame} | settings | options
+        arguments |= growth.at_least(tree["architecture"], arguments["width"], arguments["learn"])
         with torch.random.fork_rng(devices=[]):  # The random start must leave no trace.
             network = cls(operator, **arguments)
         stored = {kind: Recipe.from_json(each) for kind, each in storage.recipes_of(tree).items()}
@@ -189,7 +192,7 @@ class UnrolledEPIHT(Restorer):
         network.trained_for = tree["trained_for"]
         added = set(network.architecture.learn) - set(tree["architecture"]["learn"])
         own = network._own_weights()
-        weights = {n: w for n, w in own.items() if _extra_of(n) in added} | tree["weights"]
+        weights = {n: w for n, w in own.items() if growth.extra_of(n) in added} | tree["weights"]
         if weights.keys() != own.keys():
             raise KeyError("the weights do not match the architecture")
         network.load_state_dict(weights, strict=False, assign=True)
@@ -281,15 +284,6 @@ class UnrolledEPIHT(Restorer):
         return to_opponent(removed, transpose=True) if colour else removed, memory
 
 
-def _extra_of(weight: str) -> str | None:
-    return next((part for part in NETWORK_EXTRAS if f".{part}." in weight), None)
-
-
-def _silence_absent_extras(
-    network: UnrolledEPIHT, state: dict[str, Tensor], prefix: str, *_: Any
-) -> None:
-    """A ``state_dict`` of a network without an extra fits one with it, and gives what it gave."""
-    own = {prefix + name: (_extra_of(name), each) for name, each in network._own_weights().items()}
-    present = {extra for name, (extra, _) in own.items() if name in state}
-    if None in present:
-        state |= {n: torch.zeros_like(w) for n, (extra, w) in own.items() if extra not in present}
+def _accept_smaller(network: UnrolledEPIHT, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    own = {prefix + name: each for name, each in network._own_weights().items()}
+    state |= growth.grown({name: state[name] for name in own if name in state}, own)

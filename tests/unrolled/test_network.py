@@ -13,7 +13,7 @@ from tests.helpers import blurred, colour, grey, noisy, psnr
 
 BLUR = l0.Blur.gaussian(1.3, 7)
 PLAIN = ("thresholds", "theta", "momentum", "filters", "network")
-EVERYTHING = (*PLAIN, "signs", "context", "sensor")
+EVERYTHING = (*PLAIN, "signs", "context", "sensor", "colour")
 COARSE = l0.Noise(0.02, 0, [9, 9, 6, 3, 1, 1, 1], step=0.03)
 
 

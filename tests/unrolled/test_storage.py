@@ -8,8 +8,8 @@ import l0torch as l0
 from l0torch import UnrolledEPIHT
 from l0torch.estimate.recipes import RECIPES
 from l0torch.sensor.camera import stored
-from tests.helpers import grey, noisy, psnr
-from tests.unrolled.test_network import EVERYTHING, shaken
+from tests.helpers import colour, grey, noisy, psnr
+from tests.unrolled.test_network import EVERYTHING, PLAIN, shaken
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -47,7 +47,7 @@ def test_a_saved_network_opens_whole(operator, tmp_path, monkeypatch):
     ]
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_file_of_every_version_gives_what_it_gave(version):
     example = safetensors.torch.load_file(FIXTURES / f"model-v{version}-example.safetensors")
     network = UnrolledEPIHT.load(FIXTURES / f"model-v{version}.safetensors")
@@ -116,12 +116,38 @@ def test_parts_added_to_a_stored_network_change_nothing_until_trained():
     old = UnrolledEPIHT.load(FIXTURES / "model-v1.safetensors")
     grown = UnrolledEPIHT.load(
         FIXTURES / "model-v1.safetensors",
-        learn=(*old.architecture.learn, "signs", "context", "sensor"),
+        learn=(*old.architecture.learn, "signs", "context", "sensor", "colour"),
     )
     assert psnr(grown(example["data"]), example["result"]) > 60
     assert psnr(shaken(grown, 0.2)(example["data"]), example["result"]) < 50
     grown.load_state_dict(old.state_dict())
     assert psnr(grown(example["data"]), example["result"]) > 60
+
+
+@pytest.mark.parametrize("photo", [grey, colour])
+@pytest.mark.parametrize("width", [5, 9])
+def test_a_wider_network_gives_what_the_narrow_one_gave(photo, width, tmp_path):
+    options = {"stages": 2, "learn": EVERYTHING, "stride": 2, "frame": l0.DCTFrame(4)}
+    narrow, y = shaken(UnrolledEPIHT(l0.Identity(), width=4, **options), 0.2), noisy(photo(32), 0.1)
+    narrow.save(tmp_path / "model")
+    opened = UnrolledEPIHT.load(tmp_path / "model", width=width)
+    filled = shaken(UnrolledEPIHT(l0.Identity(), width=width, **options), 0.2)
+    filled.load_state_dict(narrow.state_dict())
+    for wide in (opened, filled):
+        assert wide.neighbourhood.read.shape[1] == width
+        assert psnr(wide(y), narrow(y)) > 70
+
+
+def test_new_channels_can_learn():
+    wide = UnrolledEPIHT.load(FIXTURES / "model-v3.safetensors", width=12)
+    wide(noisy(colour(32), 0.1)).square().sum().backward()
+    assert wide.neighbourhood.write.grad[..., 4:].abs().sum() > 0
+
+
+def test_a_stored_network_is_never_cut_down():
+    whole = UnrolledEPIHT.load(FIXTURES / "model-v3.safetensors")
+    asked = UnrolledEPIHT.load(FIXTURES / "model-v3.safetensors", width=2, learn=PLAIN)
+    assert torch.equal(asked(y := noisy(colour(32), 0.1)), whole(y))
 
 
 def test_a_state_dict_that_lacks_part_of_an_extra_is_refused():
