@@ -73,7 +73,7 @@ def _augmented(
     picture: Pixels, is_colour: bool, side: int, zoom: float, generator: Generator
 ) -> Tensor:
     """A random square, sometimes enlarged, mirrored, transposed, inverted or recoloured."""
-    nearness, flip, turn, transpose, invert = torch.rand(5, generator=generator).tolist()
+    nearness, flip, turn, transpose, invert, recolour = torch.rand(6, generator=generator).tolist()
     span = min(round(side * min(1, 0.7 + nearness) / zoom), *picture.shape[:2])
     top, left = (int(uniform(0, n - span + 1, generator)) for n in picture.shape[:2])
     patch = _planes(picture[top : top + span, left : left + span], is_colour)
@@ -81,7 +81,5 @@ def _augmented(
     patch = transforms.horizontal_flip(patch) if flip < 0.5 else patch
     patch = transforms.vertical_flip(patch) if turn < 0.5 else patch
     patch = transforms.invert(patch) if invert < 0.1 else patch
-    patch = transforms.permute_channels(
-        patch, torch.randperm(len(patch), generator=generator).tolist()
-    )
+    patch = patch[torch.randperm(len(patch), generator=generator)] if recolour < 0.25 else patch
     return patch.mT if transpose < 0.5 else patch

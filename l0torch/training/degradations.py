@@ -37,6 +37,6 @@ def random_kernel(side: int, generator: Generator) -> Tensor:
 
 def random_noise(blurred: bool, highest: float, generator: Generator) -> float:
     """A noise level up to ``highest``. Blurred pictures are mostly worth restoring at low ones."""
-    typical = (0.025, 0.12) if blurred else (0.2, 0.8)
+    typical = (0.03, 0.13) if blurred else (0.25, 0.9)
     low, high = typical if uniform(0, 1, generator) < 0.55 else (0.008, 1.0)
     return highest * log_uniform(low, high, generator)

@@ -20,6 +20,7 @@ from l0torch.unrolled.network import UnrolledEPIHT
 
 _WARM_UP_STEPS, _DECAYING_SHARE = 100, 0.9
 _WEIGHT_DECAY = 0.05
+_LEAST_ERROR = 2e-6
 _PICTURES = 3
 
 
@@ -40,17 +41,18 @@ class RestorationModule(LightningModule):
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         error = (self._restored(batch) - batch.clean).square().flatten(1).mean(1)
-        loss = (error + 2e-6).log().mean()
+        error = error + _LEAST_ERROR
         self.log(
             "train_psnr",
-            -10 / math.log(10) * loss,
+            -10 * error.log10().mean(),
             on_step=False,
             on_epoch=True,
             prog_bar=True,
             batch_size=1,
             sync_dist=True,
         )
-        return loss
+        # A picture's PSNR is set by its busy parts, so a flat patch's own would count too much.
+        return 2 * (error + error.detach().mean()).log().mean()
 
     def validation_step(self, batch: Batch, index: int) -> None:
         restored, clean = _planes(self._restored(batch)), _planes(batch.clean)

@@ -83,7 +83,7 @@ class Patches(Dataset[Batch]):
     def _deblur(self, generator: Generator) -> Batch:
         clean, contrast, blur, inside = self._blurred_scene(generator, prefer_colour=False)
         blurred = Blur(blur.kernel, "periodic", check=False)(clean)[inside]
-        noise = torch.tensor([random_noise(True, self.highest_noise, generator) for _ in clean])
+        noise = random_noise(True, self.highest_noise, generator) * _spread(len(clean), generator)
         return Batch(_noisy(blurred, noise, generator), clean[inside], blur, noise, contrast)
 
     def _wrong_kernel(self, generator: Generator) -> Batch:
@@ -150,7 +150,7 @@ class Patches(Dataset[Batch]):
 
     def _denoise(self, generator: Generator) -> Batch:
         clean, contrast = self.crops(self.side, generator)
-        noise = torch.tensor([random_noise(False, self.highest_noise, generator) for _ in clean])
+        noise = random_noise(False, self.highest_noise, generator) * _spread(len(clean), generator)
         noisy = _noisy(clean, noise, generator)
         # An estimate also counts grain and fine texture, and a patch's more than a picture's.
         estimate = noise_level(noisy, Identity()).clamp(noise, _MOST_OVERESTIMATE * noise)
@@ -183,6 +183,11 @@ class Patches(Dataset[Batch]):
             log_uniform(0.01, 1, generator) * self.highest_noise * (uniform(0, 1, generator) < 0.6)
         )
         return _noisy(y, torch.tensor([level]), generator)
+
+
+def _spread(count: int, generator: Generator) -> Tensor:
+    """Narrow, since the loss compares each patch's error with the batch's."""
+    return 1 - 0.3 * torch.rand(count, generator=generator)
 
 
 def _noisy(y: Tensor, noise: Tensor, generator: Generator) -> Tensor:
