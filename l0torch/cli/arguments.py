@@ -301,7 +301,7 @@ def _add_training_flags(task: argparse.ArgumentParser) -> None:
     add(
         "--learn",
         help="default: thresholds,theta,momentum and, in 2-D, filters,network; "
-        "also tight_filters, signs, context and sensor",
+        "also tight_filters, signs, context, sensor and colour",
     )
     add(
         "--frame",

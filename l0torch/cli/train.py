@@ -104,7 +104,7 @@ def _protect(arguments: Namespace, checkpoint: Path) -> None:
 
 
 def _network(arguments: Namespace, axes: int) -> UnrolledEPIHT:
-    options = {"low_precision": arguments.low_precision}
+    options: dict[str, Any] = {"low_precision": arguments.low_precision}
     options |= {"width": arguments.width} if arguments.width else {}
     if arguments.weights == Path("pretrained"):
         return UnrolledEPIHT.pretrained(trainable=True, **options)
@@ -115,13 +115,14 @@ def _network(arguments: Namespace, axes: int) -> UnrolledEPIHT:
     if not number.isdecimal():
         raise ValueError(f"--frame must look like dct:6 or linear:2, not {arguments.frame!r}.")
     is_dct = kind == "dct"
+    options.setdefault("learn", _LEARNED[axes].split(","))
     return UnrolledEPIHT(
         stages=arguments.stages,
         axes=axes,
         frame=frame_from_json([int(number), 1] if is_dct else [kind, int(number)]),
         shared=arguments.shared,
         stride=arguments.stride or (2 if is_dct and int(number) % 2 == 0 and axes == 2 else 1),
-        **{"learn": _LEARNED[axes].split(",")} | options,
+        **options,
     )
 
 

@@ -18,6 +18,9 @@ from l0torch.models.shrinkage import Rule
 
 RECIPES_FILE = Path(__file__).with_name("recipes.json")
 
+Table = list[list[float]] | Tensor
+"""A row for each setting and a column for each feature; a tensor while it is being fitted."""
+
 
 @dataclass(frozen=True)
 class Phase:
@@ -26,8 +29,7 @@ class Phase:
     frame: UndecimatedFrame
     rule: Rule
     steps: int
-    table: list[list[float]] | Tensor
-    """A row for each setting and a column for each feature; a tensor while it is being fitted."""
+    table: Table
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Phase:
@@ -36,14 +38,20 @@ class Phase:
         )
 
     def to_json(self) -> dict[str, Any]:
-        rows = self.table.tolist() if isinstance(self.table, Tensor) else self.table
-        table = [[round(value, 3) for value in row] for row in rows]
         return {
             "frame": frame_to_json(self.frame),
             "rule": self.rule,
             "steps": self.steps,
-            "table": table,
+            "table": _rounded(self.table),
         }
+
+
+@dataclass(frozen=True)
+class Averaging:
+    """A pass of non-local means over a square that reaches so many pixels each way."""
+
+    reach: int
+    table: Table
 
 
 @dataclass(frozen=True)
@@ -57,12 +65,18 @@ class Recipe:
     """For ℓ1 models."""
     retreat: float = 0.0
     """How far the start goes back to its first, convex phase where the last misfits the data."""
+    averaging: tuple[Averaging, ...] = ()
+    """What ends the warm start, where the operator is the identity."""
+    anchor: float = 0.0
+    """The warm start's share in the ℓ0 model's data term."""
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Recipe:
         phases = tuple(map(Phase.from_json, fields["warm_start"]))
         hard, soft = (Phase.from_json(fields[name]) for name in ("hard", "soft"))
-        return cls(fields["least_noise"], phases, hard, soft, fields.get("retreat", 0.0))
+        averaging = tuple(Averaging(**each) for each in fields.get("averaging", ()))
+        retreat, anchor = (fields.get(name, 0.0) for name in ("retreat", "anchor"))
+        return cls(fields["least_noise"], phases, hard, soft, retreat, averaging, anchor)
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -71,7 +85,14 @@ class Recipe:
             "hard": self.hard.to_json(),
             "soft": self.soft.to_json(),
             "retreat": self.retreat,
+            "averaging": [{"reach": a.reach, "table": _rounded(a.table)} for a in self.averaging],
+            "anchor": self.anchor,
         }
+
+
+def _rounded(table: Table) -> list[list[float]]:
+    rows = table.tolist() if isinstance(table, Tensor) else table
+    return [[round(value, 3) for value in row] for row in rows]
 
 
 def frame_from_json(fields: list[Any]) -> UndecimatedFrame:

@@ -8,8 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from l0torch.batch import constant, per_image
-from l0torch.estimate.recipes import Phase
+from l0torch.estimate.recipes import Averaging, Phase
 from l0torch.frames.undecimated import UndecimatedFrame
+from l0torch.models.likeness import Likeness
 from l0torch.operators.base import LinearOperator
 from l0torch.sensor.noise import Noise
 
@@ -19,7 +20,7 @@ _GRID, _VOLUME_GRID = 64, 24
 _DEPTH_EXPONENT = 0.3
 """Planes that are further apart differ more, so thresholds along depth are lower."""
 _FITTED_NOISE_RANGE = 0.004, 2.0
-_LEAST_CONTRAST = 1e-4
+_LEAST_CONTRAST, _LEAST_STRENGTH = 1e-4, 1e-8
 _TYPICAL_THETA, _LEAST_SHARE = 0.03, 1e-3
 
 
@@ -124,6 +125,17 @@ class Conditions:
             exponent = (1 + following[:, None, None]) / 2
             thresholds = thresholds * F.pad(share.clamp(min=_LEAST_SHARE) ** exponent, (0, 1))
         return Setting(theta, frame.by_band(thresholds), momentum.sigmoid(), lead)
+
+    def likeness(self, averaging: Averaging, strength: float) -> Likeness:
+        """Evaluate an averaging's table: three rows, three that chroma adds to them, four more."""
+        rows = constant(averaging.table, self.noise) @ self.features.T
+        is_chroma = (torch.arange(self.channels, device=rows.device) > 0) & self.colour
+        by_channel = rows[:3, :, None] + rows[3:6, :, None] * is_chroma
+        share, sharpness, trust = by_channel[..., None, None]
+        noise = per_image(self.noise, sharpness) * math.sqrt(max(strength, _LEAST_STRENGTH))
+        falloff, tolerance, ceiling, power = rows[6:].exp()
+        weights = share.sigmoid(), sharpness.exp() / noise, 2 * trust.sigmoid()
+        return Likeness(*weights, falloff, tolerance, ceiling, power, averaging.reach)
 
     def band_noise(self, frame: UndecimatedFrame, theta: Tensor) -> Tensor:
         """The logarithm of the noise that a data step lets into each band, against their mean."""

@@ -57,8 +57,20 @@ class BalancedSolver(Solver[AnyBalanced, S]):
     def adjusted(self, tuning: Tuning) -> Tuning:
         return tuning if self.theta is None else tuning.with_theta(self.theta)
 
+    def prepare(
+        self, problem: Problem, init: Tensor | None, strength: float
+    ) -> tuple[Tuning, Start]:
+        tuning, start = super().prepare(problem, init, strength)
+        is_warm_l0 = start.iterations > 0 and tuning.penalty.degree == 2 and not problem.is_sparse
+        if is_warm_l0 and problem.recipe.anchor and self._is_automatic_and_fast():
+            tuning = tuning.anchored_at(start.image)
+        return tuning, start
+
     def can_count(self) -> bool:
-        # A weight or θ of the user's is meant for the quadratic model.
+        return self._is_automatic_and_fast()
+
+    def _is_automatic_and_fast(self) -> bool:
+        # A weight or θ of the user's is meant for the paper's model.
         is_automatic = self.lam is None and self.theta is None and self.precondition is None
         return is_automatic and self._can_be_fast(self.frame is None or self.frame.redundant)
 
@@ -72,7 +84,9 @@ class BalancedSolver(Solver[AnyBalanced, S]):
         fidelity = problem.fidelity(tuning.theta if preconditioned else None)
         sparsity = tuning.sparsity(preconditioned)
         if self._can_be_fast(frame.redundant):
-            return CoefficientFreeModel(fidelity, sparsity, problem.guess, problem.lowest)
+            return CoefficientFreeModel(
+                fidelity, sparsity, problem.guess, problem.lowest, tuning.anchor
+            )
         if self.variant == "fast":
             raise ValueError(
                 "variant='fast' needs a redundant frame, the preconditioner, kappa=1 and t=0, and "

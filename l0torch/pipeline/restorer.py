@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any, Literal
 
 import torch
@@ -20,6 +19,7 @@ from l0torch.models.shrinkage import needs_no_gradient
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.foreign import as_operator
 from l0torch.operators.identity import Identity
+from l0torch.pipeline.allocator import keep_freed_memory
 from l0torch.pipeline.briefing import accounted, go_together, informed, stated_sensor
 from l0torch.pipeline.counted import CountedProblem, counted_kind
 from l0torch.pipeline.loop import with_progress
@@ -140,7 +140,7 @@ class Restorer(nn.Module):
         if noise is None and operator is not None:
             noise = operator.stated_noise()
         if can_read(batch):
-            _keep_freed_memory()
+            keep_freed_memory()
         levels, models = split_noise(noise, batch.shape[0])
         given = self.given_with(noise, operator)
         request = Request(given, models, noise is not None, operator is None, self.colour)
@@ -287,13 +287,6 @@ class _Denoiser(nn.Module):
 
     def forward(self, x: Tensor, sigma: PerImage | None = None, **_: Any) -> Tensor:
         return self.solver.forward(x, Identity(), noise=sigma)
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """glibc returns freed memory to the system unless it has seen a larger block freed, and
-    faulting each temporary back in can cost more than the arithmetic. This one is never touched."""
-    torch.empty(32_000_000, dtype=torch.uint8, device="cpu")
 
 
 def require_in_range(name: str, value: Any, lowest: float = 0, inclusive: bool = True) -> None:

@@ -7,6 +7,8 @@ from typing import TypeVar
 
 import torch
 
+from l0torch.pipeline.allocator import return_freed_memory
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -27,6 +29,7 @@ def in_threads(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
         with torch.no_grad():
             return function(item)
 
+    return_freed_memory()
     pool, waiting = ThreadPoolExecutor(count), deque[Future[R]]()
     try:
         for item in items:
@@ -38,3 +41,4 @@ def in_threads(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)  # It is also what later threads start with.
+        return_freed_memory()

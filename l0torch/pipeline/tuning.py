@@ -8,6 +8,7 @@ from torch import Tensor
 from l0torch.batch import per_image, ratio, squared_norm
 from l0torch.frames.base import Frame, NoFrame
 from l0torch.frames.undecimated import UndecimatedFrame
+from l0torch.models.anchor import Anchor
 from l0torch.models.sparsity import Sparsity
 from l0torch.operators.linalg import scrambled
 from l0torch.penalties.base import Penalty
@@ -32,6 +33,7 @@ class Tuning:
     momentum: Tensor
     max_iter: int
     tol: Tensor | float
+    anchor: Anchor | None = None
 
     @property
     def absolute_theta(self) -> Tensor:
@@ -41,6 +43,11 @@ class Tuning:
         """For a θ that the user chose. An automatic λθ, the weight that counts, stays as it was."""
         lam = self.lam * per_image(self.theta / theta, self.lam) if self.is_relative else self.lam
         return replace(self, lam=lam, theta=torch.full_like(self.theta, theta))
+
+    def anchored_at(self, image: Tensor) -> "Tuning":
+        """The anchor has had its noise removed, so λ falls with the data's share."""
+        share = self.problem.recipe.anchor
+        return replace(self, lam=self.lam * (1 - share), anchor=Anchor(image, share))
 
     def sparsity(self, preconditioned: bool, factor: float = 1.0) -> Sparsity:
         """The prior to go with either data term. ``factor`` adapts an automatic weight."""

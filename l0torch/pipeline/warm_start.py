@@ -8,6 +8,7 @@ from torch import Tensor
 
 from l0torch.batch import per_image, ratio, squared_norm
 from l0torch.models.fidelity import Fit
+from l0torch.models.likeness import averaged
 from l0torch.models.shrinkage import shrink
 from l0torch.pipeline.problem import Problem
 
@@ -47,6 +48,15 @@ def warm_image(problem: Problem, strength: float) -> Start:
             earlier, fit = fit, fidelity.fit(image, ahead.target)
             count += 1
         convex = image if convex is None else convex
+    for averaging in problem.recipe.averaging:
+        likeness, colour = (
+            problem.conditions.likeness(averaging, strength),
+            problem.conditions.colour,
+        )
+        image = problem.bounded(
+            averaged(problem.canvas.data, image, likeness, colour, problem.fused)
+        )
+        count += 1
     if problem.recipe.retreat and convex is not None:
         share = problem.recipe.retreat * _misfit(problem, image.detach())
         image = torch.lerp(image, convex, per_image(share, image))

@@ -14,13 +14,13 @@ from torchmetrics.functional.image import (
 from torchvision.utils import make_grid
 
 from l0torch.files.images import write_image
+from l0torch.training.loss import LEAST_ERROR, patch_loss
 from l0torch.training.patches import Batch
 from l0torch.training.soap import Soap
 from l0torch.unrolled.network import UnrolledEPIHT
 
 _WARM_UP_STEPS, _DECAYING_SHARE = 100, 0.9
 _WEIGHT_DECAY = 0.05
-_LEAST_ERROR = 2e-6
 _PICTURES = 3
 
 
@@ -41,18 +41,16 @@ class RestorationModule(LightningModule):
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         error = (self._restored(batch) - batch.clean).square().flatten(1).mean(1)
-        error = error + _LEAST_ERROR
         self.log(
             "train_psnr",
-            -10 * error.log10().mean(),
+            -10 * (error + LEAST_ERROR).log10().mean(),
             on_step=False,
             on_epoch=True,
             prog_bar=True,
             batch_size=1,
             sync_dist=True,
         )
-        # A picture's PSNR is set by its busy parts, so a flat patch's own would count too much.
-        return 2 * (error + error.detach().mean()).log().mean()
+        return patch_loss(error)
 
     def validation_step(self, batch: Batch, index: int) -> None:
         restored, clean = _planes(self._restored(batch)), _planes(batch.clean)

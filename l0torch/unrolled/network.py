@@ -60,7 +60,7 @@ class UnrolledEPIHT(Restorer):
         learn: Any of ``"thresholds"`` (per stage and band), ``"theta"``, ``"momentum"``,
             ``"filters"`` or ``"tight_filters"``, and ``"network"``, which adapts each threshold to
             its neighbourhood. That can also be given ``"signs"`` of coefficients, a wider
-            ``"context"``, the description of the ``"sensor"``, and the other planes of ``"colour"``.
+            ``"context"``, the description of the ``"sensor"``, and other ``"colour"`` planes.
         frame: A ``Framelet`` or ``DCTFrame``.
         shared: Use one set of weights for all stages.
         width: The channels of ``"network"``.
@@ -259,6 +259,7 @@ class UnrolledEPIHT(Restorer):
         fidelity, momentum = problem.fidelity(plan.theta[stage]), plan.momentum[stage]
         ahead = fidelity.refilled(flow.fit.extrapolated(flow.earlier_fit, momentum))
         z = fidelity.descend(ahead, flow.image, flow.previous, momentum)
+        z = z if plan.anchor is None else plan.anchor.pulled(z)
         removed, memory = self._removed(z, plan, stage, flow.memory, problem.conditions.colour)
         image = z - removed
         fit = fidelity.fit(image, ahead.target)

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from l0torch.batch import per_image
 from l0torch.estimate.weights import Conditions
 from l0torch.frames.undecimated import DCTFrame, UndecimatedFrame
+from l0torch.models.anchor import Anchor
 from l0torch.pipeline.tuning import Tuning
 from l0torch.sensor.noise import FREQUENCIES
 from l0torch.unrolled.architecture import Architecture
@@ -39,6 +40,7 @@ class Plan:
     """(stages, N, bands, 1)"""
     condition: Tensor
     """(N, features)"""
+    anchor: Anchor | None
 
 
 class Schedule(nn.Module):
@@ -94,7 +96,7 @@ class Schedule(nn.Module):
             change = self.momentum.to(lam) @ of_image
             momentum = momentum + torch.cat([change[:-1].expand(stages, -1), change[-1:]]).tanh()
         # Products take their memory order from these, and the order that einsum leaves is slow.
-        return Plan(theta, momentum, thresholds.contiguous()[..., None], condition)
+        return Plan(theta, momentum, thresholds.contiguous()[..., None], condition, tuning.anchor)
 
     def _condition(self, tuning: Tuning, kind: str) -> Tensor:
         conditions = tuning.problem.conditions

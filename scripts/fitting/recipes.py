@@ -17,11 +17,12 @@ from torch import Tensor
 
 import l0torch
 from l0torch.estimate.camera import Reading
-from l0torch.estimate.recipes import RECIPES, Phase, Recipe
+from l0torch.estimate.recipes import RECIPES, Averaging, Phase, Recipe
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.kernels import gaussian
 from l0torch.sensor.camera import stored
 from l0torch.training.degradations import log_uniform, random_kernel, random_noise, uniform
+from l0torch.training.loss import patch_loss
 from scripts.common import (
     IDEAL,
     dead_leaves,
@@ -74,8 +75,8 @@ def some_noise() -> float:
 
 
 def denoising() -> Case:
-    x, contrast = crops(64, 6)
-    y, noise = add_noise(x, [random_noise(False, HIGHEST_NOISE, GENERATOR) for _ in x])
+    x, contrast = crops(48, 6)
+    y, noise = add_noise(x, random_noise(False, HIGHEST_NOISE, GENERATOR))
     return y, x, l0torch.Identity(), noise, contrast
 
 
@@ -86,7 +87,7 @@ def deblurring() -> Case:
     y = l0torch.Blur(kernels, "periodic", check=False)(x)
     if is_open:
         x, y = inside(x, 11), inside(y, 11)
-    y, noise = add_noise(y, [random_noise(True, HIGHEST_NOISE, GENERATOR) for _ in x])
+    y, noise = add_noise(y, random_noise(True, HIGHEST_NOISE, GENERATOR))
     return (
         y,
         x,
@@ -171,11 +172,15 @@ CASES: dict[str, Callable[[], Case]] = {
 
 def fit(kind: str, steps: int, rate: float, soft: bool) -> Recipe:
     """Fit the ℓ0 solver with its warm start, or else the ℓ1 solver."""
-    tables = []
+    tables, averagings = [], []
 
     def learnable(phase: Phase) -> Phase:
         tables.append(whole_table(phase).requires_grad_())
         return replace(phase, table=tables[-1])
+
+    def learnable_averaging(averaging: Averaging) -> Averaging:
+        averagings.append(torch.tensor(averaging.table, requires_grad=True))
+        return replace(averaging, table=averagings[-1])
 
     recipe = RECIPES[kind]
     if soft:
@@ -183,9 +188,10 @@ def fit(kind: str, steps: int, rate: float, soft: bool) -> Recipe:
     else:
         phases = tuple(map(learnable, recipe.warm_start))
         recipe = replace(recipe, warm_start=phases, hard=learnable(recipe.hard))
+        recipe = replace(recipe, averaging=tuple(map(learnable_averaging, recipe.averaging)))
     solver: Any = (l0torch.FISTA if soft else l0torch.EPIHT)(tol=0, **IDEAL)
     solver.recipe_for = lambda *_: recipe
-    optimizer = torch.optim.Adam(tables, rate, betas=(0.9, 0.98))
+    optimizer = torch.optim.Adam(tables + averagings, rate, betas=(0.9, 0.98))
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.02, steps)
     for _ in range(steps):
         y, x, operator, noise, contrast = CASES[kind]()
@@ -199,7 +205,7 @@ def fit(kind: str, steps: int, rate: float, soft: bool) -> Recipe:
         solver.max_iter = length
         error = inside(solve(init=start).image - x, 3)
         optimizer.zero_grad()
-        (error.square().mean((1, 2, 3)) + 2e-6).log().mean().backward()
+        patch_loss(error.square().mean((1, 2, 3))).backward()
         for table in tables:
             if table.grad is None:
                 continue
@@ -210,7 +216,7 @@ def fit(kind: str, steps: int, rate: float, soft: bool) -> Recipe:
                 table.grad[torch.arange(len(table)) != 4, :4] = 0
             if kind == "Other":
                 table.grad[:, 2:4] = table.grad[2] = 0  # An unknown operator shows no kernel.
-        if torch.nn.utils.clip_grad_norm_(tables, 0.5).isfinite():
+        if torch.nn.utils.clip_grad_norm_(tables + averagings, 0.5).isfinite():
             optimizer.step()
         schedule.step()
     return Recipe.from_json(recipe.to_json())
