@@ -141,9 +141,7 @@ class UnrolledEPIHT(Restorer):
         cls, operator: Any = None, trainable: bool = False, **options: Any
     ) -> UnrolledEPIHT:
         """The shipped weights, for grey and colour; frozen unless ``trainable``."""
-        with storage.opened(PRETRAINED) as tree:
-            tree["weights"] = {name: each.float() for name, each in tree["weights"].items()}
-            network = cls.rebuild(tree, operator, options)
+        network = cls.load(PRETRAINED, operator, **options)
         network.recipes |= {kind: RECIPES[kind] for kind in RECIPES if not network._serves(kind)}
         network.trained_for = None if trainable else network.trained_for
         return network.requires_grad_(trainable).train(trainable)
