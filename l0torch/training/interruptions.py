@@ -55,6 +55,9 @@ class Checkpoints(Checkpoint):
             raise Stopped(self.received or signal.SIGTERM, trainer.global_step)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        # Reading these averages them over the processes. The first one's progress bar does so, and
+        # would wait for ever if the others went straight on to the checkpoint's barrier.
+        _ = trainer.callback_metrics
         trainer.save_checkpoint(self.path, weights_only=False)
 
 

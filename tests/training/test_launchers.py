@@ -67,6 +67,14 @@ def test_two_processes_train_as_one_does_on_both_their_batches(launcher, flags):
         assert any(row["val_psnr"] for row in csv.DictReader(file))
 
 
+def test_two_processes_with_a_progress_bar_get_past_a_checkpoint():
+    line = "-m l0torch train photos -o model --steps 2 --checkpoint-every 1 --devices 2"
+    shown = [flag for flag in TINY if flag != "-q"]
+    subprocess.run([sys.executable, *line.split(), *shown], check=True, timeout=600)
+    with next(Path("model.run").rglob("metrics.csv")).open() as file:
+        assert sum(bool(row["train_psnr"]) for row in csv.DictReader(file)) == 2
+
+
 @pytest.fixture
 def signalled(monkeypatch):
     def train_until(number, name):
