@@ -13,6 +13,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_WORKERS = 16
+_ROUNDS_BETWEEN_RETURNS = 2
+"""Each thread's heap keeps growing around the few small results that outlive a tile."""
 
 
 def in_threads(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
@@ -32,10 +34,12 @@ def in_threads(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     return_freed_memory()
     pool, waiting = ThreadPoolExecutor(count), deque[Future[R]]()
     try:
-        for item in items:
+        for number, item in enumerate(items, 1):
             waiting.append(pool.submit(run, item))
             if len(waiting) > 2 * count:
                 yield waiting.popleft().result()
+                if number % (_ROUNDS_BETWEEN_RETURNS * count) == 0:
+                    return_freed_memory()
         while waiting:
             yield waiting.popleft().result()
     finally:
