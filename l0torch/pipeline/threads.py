@@ -14,7 +14,7 @@ R = TypeVar("R")
 
 _MOST_WORKERS = 16
 _ROUNDS_BETWEEN_RETURNS = 2
-"""Each thread's heap keeps growing around the few small results that outlive a tile."""
+"""Left alone, the threads' heaps keep growing from tile to tile."""
 
 
 def in_threads(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:

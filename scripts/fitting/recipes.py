@@ -216,9 +216,9 @@ def fit(kind: str, steps: int, rate: float, soft: bool) -> Recipe:
                 table.grad[torch.arange(len(table)) != 4, :4] = 0
             if kind == "Other":
                 table.grad[:, 2:4] = table.grad[2] = 0  # An unknown operator shows no kernel.
-        for table in averagings if COLOUR_SHARE == 1 else ():
-            if table.grad is not None:
-                table.grad[:3] = table.grad[6:] = 0
+        for table in averagings:
+            if COLOUR_SHARE == 1 and table.grad is not None:
+                table.grad[:3] = table.grad[6:] = 0  # Only the rows between are chroma's own.
         if torch.nn.utils.clip_grad_norm_(tables + averagings, 0.5).isfinite():
             optimizer.step()
         schedule.step()
