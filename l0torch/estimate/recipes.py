@@ -69,6 +69,8 @@ class Recipe:
     """What ends the warm start, where the operator is the identity."""
     anchor: float = 0.0
     """The warm start's share in the ℓ0 model's data term."""
+    completes: bool = False
+    """Whether the warm start begins from the likeliest data beyond an open border."""
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Recipe:
@@ -76,7 +78,8 @@ class Recipe:
         hard, soft = (Phase.from_json(fields[name]) for name in ("hard", "soft"))
         averaging = tuple(Averaging(**each) for each in fields.get("averaging", ()))
         retreat, anchor = (fields.get(name, 0.0) for name in ("retreat", "anchor"))
-        return cls(fields["least_noise"], phases, hard, soft, retreat, averaging, anchor)
+        completes = fields.get("completes", False)
+        return cls(fields["least_noise"], phases, hard, soft, retreat, averaging, anchor, completes)
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -87,6 +90,7 @@ class Recipe:
             "retreat": self.retreat,
             "averaging": [{"reach": a.reach, "table": _rounded(a.table)} for a in self.averaging],
             "anchor": self.anchor,
+            "completes": self.completes,
         }
 
 

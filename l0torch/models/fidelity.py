@@ -39,7 +39,7 @@ class Fidelity:
 
     def fit(self, image: Tensor, target: Tensor | None = None) -> Fit:
         """``target`` is an earlier fit's; by default it is the canvas's data."""
-        return Fit(self._map(image), self._encode(self.canvas.data) if target is None else target)
+        return Fit(self._map(image), self.encode(self.canvas.data) if target is None else target)
 
     def refilled(self, fit: Fit, where: Tensor | None = None) -> Fit:
         """Move the unmeasured data towards Au, in the images that ``where`` marks."""
@@ -64,7 +64,7 @@ class Fidelity:
         return extrapolate(image, previous, weight) - self.gradient(fit)
 
     def _refill(self, fit: Fit, pace: Tensor) -> Tensor:
-        return fit.target - self._encode(pace * self._decode(self._residual(fit)))
+        return fit.target - self.encode(pace * self._decode(self._residual(fit)))
 
     def _residual(self, fit: Fit) -> Tensor:
         """f − Au."""
@@ -78,7 +78,7 @@ class Fidelity:
     def _map(self, image: Tensor) -> Tensor:
         return self.canvas.operator.forward(image)
 
-    def _encode(self, data: Tensor) -> Tensor:
+    def encode(self, data: Tensor) -> Tensor:
         return data
 
     def _decode(self, data: Tensor) -> Tensor:
@@ -120,9 +120,9 @@ class SpectralFidelity(Fidelity):
         return torch.addcmul(fit.target, fit.mapped, self.spectrum, value=-1)
 
     def _map(self, image: Tensor) -> Tensor:
-        return self._encode(image)
+        return self.encode(image)
 
-    def _encode(self, data: Tensor) -> Tensor:
+    def encode(self, data: Tensor) -> Tensor:
         spectrum: Tensor = torch.fft.rfftn(data, dim=self.axes)
         return spectrum
 

@@ -172,17 +172,19 @@ class Canvas:
     """1 where ``data`` was measured and 0 where it is a guess; None if nothing is guessed."""
     pace: Tensor | None = None
     """The share of its error that a guessed value drops at each refill."""
+    reach: int = 0
+    """The side of the kernel that the margins make room for."""
 
     @classmethod
     def with_open_borders(
-        cls, operator: LinearOperator, y: Tensor, data: Tensor, factor: int = 1
+        cls, operator: LinearOperator, y: Tensor, data: Tensor, factor: int = 1, reach: int = 0
     ) -> Canvas:
         """``data`` is ``y`` extended by a guess."""
         distance = distance_outside(y, data.shape[-operator.axes :])
         # A guess that moved at full pace next to the data would leave a step there, and ring.
         pace = (distance * _PACE_PER_PIXEL).clamp(max=1)
         size = tuple(n * factor for n in y.shape[-operator.axes :])
-        return cls(operator, data, size, (distance == 0).to(data.dtype), pace)
+        return cls(operator, data, size, (distance == 0).to(data.dtype), pace, reach)
 
     def crop(self, image: Tensor) -> Tensor:
         return image if self.size is None else corner(image, self.size)

@@ -98,7 +98,7 @@ class Convolution(LinearOperator):
             return Canvas(self.circulant(y), y)
         sides = zip(y.shape[-self.axes :], self.reaches, strict=True)
         data = extend(y, [fast_size(n + reach + FRAME_MARGIN - 1) for n, reach in sides], True)
-        return Canvas.with_open_borders(self.circulant(data), y, data)
+        return Canvas.with_open_borders(self.circulant(data), y, data, reach=max(self.reaches))
 
     @property
     def reaches(self) -> tuple[int, ...]:

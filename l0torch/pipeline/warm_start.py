@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import per_image, ratio, squared_norm
-from l0torch.models.fidelity import Fit
+from l0torch.models.completion import completed
+from l0torch.models.fidelity import Fidelity, Fit
 from l0torch.models.likeness import averaged
 from l0torch.models.shrinkage import shrink
 from l0torch.pipeline.problem import Problem
 
 _FITTING, _MISFITTING = 0.9, 1.25
+_STEPS_PER_REFILL = 3
+"""Once the borders are completed; they then have little left to gain."""
 
 
 @dataclass(frozen=True)
@@ -28,19 +31,21 @@ def warm_image(problem: Problem, strength: float) -> Start:
     image = previous = problem.guess
     fit: Fit | None = None
     count, convex = 0, None
+    steps_per_refill = _STEPS_PER_REFILL if problem.recipe.completes else 1
     for phase in problem.recipe.warm_start:
         spatial = problem.own_frame(phase.frame)
         setting, frame = problem.conditions.setting(phase, spatial), problem.in_colour(spatial)
         fidelity = problem.fidelity(setting.theta)
         if fit is None:
-            fit = earlier = fidelity.fit(image)
+            fit = earlier = _first_fit(problem, fidelity)
         remaining = torch.linspace(1, 0, phase.steps).to(setting.theta)[:, None]
         leads = (setting.threshold_lead * remaining).exp() * math.sqrt(strength)
         for lead in leads:
             is_fista = phase.rule.endswith("soft")
             weight = torch.full_like(lead, count / (count + 3)) if is_fista else setting.momentum
+            ahead = fit.extrapolated(earlier, weight) if count else fit
             # The first guess is still blurred, so it predicts the borders worse than mirrors do.
-            ahead = fidelity.refilled(fit.extrapolated(earlier, weight)) if count else fit
+            ahead = fidelity.refilled(ahead) if count and count % steps_per_refill == 0 else ahead
             z = fidelity.descend(ahead, image, previous, weight)
             thresholds = setting.thresholds * per_image(lead, setting.thresholds)
             previous, image = image, shrink(frame, z, thresholds, phase.rule, problem.fused)
@@ -61,6 +66,12 @@ def warm_image(problem: Problem, strength: float) -> Start:
         share = problem.recipe.retreat * _misfit(problem, image.detach())
         image = torch.lerp(image, convex, per_image(share, image))
     return Start(image, None if fit is None else fit.target, count)
+
+
+def _first_fit(problem: Problem, fidelity: Fidelity) -> Fit:
+    if not problem.recipe.completes or fidelity.theta is None:
+        return fidelity.fit(problem.guess)
+    return fidelity.fit(problem.guess, fidelity.encode(completed(problem.canvas, fidelity.theta)))
 
 
 def _misfit(problem: Problem, image: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 
 from l0torch.files.tensors import read_tensors, write_tensors
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class SafeCheckpoints(CheckpointIO):

@@ -21,7 +21,7 @@ from l0torch.operators.mri import MRI
 from l0torch.operators.radon import Radon
 from l0torch.sensor.noise import Noise
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _OPERATOR_ARGUMENTS: dict[type[LinearOperator], tuple[str, ...]] = {
     Identity: (),

@@ -115,7 +115,7 @@ def test_the_command_resumes_where_it_was_stopped(folder, tmp_path, monkeypatch,
     )
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_checkpoint_of_every_version_resumes(folder, tmp_path, version):
     (tmp_path / "model.run").mkdir()
     checkpoint = tmp_path / "model.run" / "checkpoint.safetensors"

@@ -47,7 +47,7 @@ def test_a_saved_network_opens_whole(operator, tmp_path, monkeypatch):
     ]
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_file_of_every_version_gives_what_it_gave(version):
     example = safetensors.torch.load_file(FIXTURES / f"model-v{version}-example.safetensors")
     network = UnrolledEPIHT.load(FIXTURES / f"model-v{version}.safetensors")

@@ -1,0 +1,58 @@
+"""The likeliest data beyond an open border, for a scene with the spectrum of a photograph.
+
+A mirror image is no blurred picture unless the kernel is symmetric. Deblurring one rings far into
+the image, and refilling the border step by step is slow to undo that.
+"""
+
+import torch
+from torch import Tensor
+
+from l0torch.operators.base import Canvas
+from l0torch.operators.borders import FRAME_MARGIN
+from l0torch.operators.circulant import Circulant, filtered, laplacian
+
+_SMOOTHNESS = 0.2
+"""The weight of the scene's gradients, as a multiple of θ."""
+_RIDGE = 1e-5
+_PIXELS_PER_SWEEP, _MOST_SWEEPS = 12, 4
+"""The two margins meet at the corners, and a wider kernel ties them more tightly."""
+
+
+def completed(canvas: Canvas, theta: Tensor) -> Tensor:
+    """The canvas's data, with the guesses that minimise ‖Au − f‖² + λ‖∇u‖² over them and u.
+
+    A sweep solves exactly for the margin below the image, and then for that beside it.
+    """
+    data, blur, size = canvas.data, canvas.operator, canvas.size
+    if size is None or not isinstance(blur, Circulant) or blur.axes != 2:
+        return data
+    roughness = _SMOOTHNESS * theta * laplacian(data)
+    weights = roughness / (blur.gains + roughness)
+    taps, depth = torch.fft.irfft2(weights, data.shape[-2:]), canvas.reach + FRAME_MARGIN
+    below, beside = _Margin(taps, size[0], depth), _Margin(taps.mT, size[1], depth)
+    for _ in range(min(1 + canvas.reach // _PIXELS_PER_SWEEP, _MOST_SWEEPS)):
+        data = below.mended(data, filtered(data, weights))
+        data = beside.mended(data.mT, filtered(data, weights).mT).mT
+    return data
+
+
+class _Margin:
+    """The rows from ``first`` on. Along them, each frequency has a small system of its own.
+
+    That grows with the square of their number, so only ``depth`` rows from each edge take part.
+    """
+
+    def __init__(self, taps: Tensor, first: int, depth: int) -> None:
+        height = taps.shape[-2]
+        near = [row for row in range(first, height) if not first + depth <= row < height - depth]
+        self.rows = torch.tensor(near, device=taps.device)
+        lags = torch.arange(first - height + 1, height - first, device=taps.device)
+        diagonals = torch.fft.rfft(taps[..., lags % height, :]).mT + _RIDGE * (lags == 0)
+        systems = diagonals[..., self.rows[:, None] - self.rows + len(lags) // 2]
+        self.factors, self.pivots, _ = torch.linalg.lu_factor_ex(systems)
+
+    def mended(self, data: Tensor, gradient: Tensor) -> Tensor:
+        """``data`` with the change to these rows that cancels the ``gradient`` in them."""
+        pull = torch.fft.rfft(gradient[..., self.rows, :]).mT[..., None]
+        change = torch.linalg.lu_solve(self.factors, self.pivots, pull)[..., 0].mT
+        return data.index_add(-2, self.rows, -torch.fft.irfft(change, data.shape[-1]))
