@@ -38,5 +38,8 @@ def random_kernel(side: int, generator: Generator) -> Tensor:
 def random_noise(blurred: bool, highest: float, generator: Generator) -> float:
     """A noise level up to ``highest``. Blurred pictures are mostly worth restoring at low ones."""
     typical = (0.03, 0.13) if blurred else (0.25, 0.9)
-    low, high = typical if uniform(0, 1, generator) < 0.55 else (0.008, 1.0)
+    # Faint noise leaves little to gain and so gives weak gradients: it needs more than its share.
+    faint = typical if blurred else (0.008, 0.06)
+    draw = uniform(0, 1, generator)
+    low, high = faint if draw < 0.08 else typical if draw < 0.6 else (0.008, 1.0)
     return highest * log_uniform(low, high, generator)
