@@ -73,9 +73,9 @@ class Findings:
             return self.notes[-1:]
         notes = [*self.noise_notes, *self.notes]
         if self.hot is not None:
-            notes.append(
-                f"{len(self.hot):,} specks that look like hot or dead pixels were filled in."
-            )
+            several = f"{len(self.hot):,} specks that look like hot or dead pixels were filled in."
+            one = "One speck that looks like a hot or dead pixel was filled in."
+            notes.append(several if len(self.hot) > 1 else one)
         if self.sensor.clip is not None and self.operator.mixes_pixels:
             notes.append("Clipped highlights were treated as missing.")
         return notes

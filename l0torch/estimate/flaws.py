@@ -60,6 +60,12 @@ class Spots:
     def __len__(self) -> int:
         return len(self.values)
 
+    def within(self, rows: Tensor, columns: Tensor) -> "Spots":
+        """Those in a window of consecutive rows and columns, counted from its corner."""
+        channel, row, column = self.places[0], self.places[1] - rows[0], self.places[2] - columns[0]
+        inside = (row >= 0) & (row < len(rows)) & (column >= 0) & (column < len(columns))
+        return Spots((channel[inside], row[inside], column[inside]), self.values[inside])
+
     def mended(self, picture: Tensor) -> Tensor:
         bits, values = as_signed(picture), as_signed(self.values.to(picture.dtype))
         mended = bits.index_put(self.places, values)

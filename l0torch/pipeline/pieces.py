@@ -10,6 +10,7 @@ from torch import Tensor
 
 from l0torch.door import working
 from l0torch.estimate.findings import Findings
+from l0torch.estimate.flaws import Spots
 from l0torch.estimate.survey import Estimates
 from l0torch.estimate.weights import felt_level
 from l0torch.operators.identity import Identity
@@ -31,6 +32,8 @@ class Piece:
     """None is an ideal one."""
     missing: Tensor | None = None
     share: float = 1.0
+    hot: Spots | None = None
+    """Still to be mended, so that a picture that is solved in tiles need not be copied whole."""
 
     @classmethod
     def of_picture(cls, whole: Piece, index: int, found: Findings) -> Piece:
@@ -53,8 +56,16 @@ class Piece:
             found.sensor.noise,
             (index, len(whole.data)),
         )
-        data = operator.measured(found.cleaned(whole.data[index])[None])
-        return cls(data, estimates, init, found.sensor, missing, found.share)
+        can_wait = found.missing is None and not operator.wraps
+        picture = (found.trimmed if can_wait else found.cleaned)(whole.data[index])
+        data, hot = operator.measured(picture[None]), found.hot if can_wait else None
+        return cls(data, estimates, init, found.sensor, missing, found.share, hot)
+
+    def mended(self) -> Piece:
+        if self.hot is None:
+            return self
+        data = self.estimates.operator.measured(self.hot.mended(self.data[0])[None])
+        return replace(self, data=data, hot=None)
 
     def tile(self, spans: Sequence[Span]) -> Piece:
         rows, columns = spans[-2:]
@@ -71,6 +82,7 @@ class Piece:
             sensor,
             None if self.missing is None else cut_out(self.missing, spans),
             self.share,
+            None if self.hot is None else self.hot.within(rows.read, columns.read),
         )
 
 

@@ -239,6 +239,7 @@ class Restorer(nn.Module):
         return Outcome(image, history, converged, tile.warm_start_iterations, excess)
 
     def _solve_piece(self, piece: Piece, layout: Layout) -> Outcome:
+        piece = piece.mended()
         estimates, fused, sensor = piece.estimates, self._may_fuse(piece.data), piece.sensor
         develop: Callable[[Tensor], Tensor]
         if sensor is not None and sensor.dark is not None and self.can_count():

@@ -178,6 +178,16 @@ def test_hot_pixels_neither_ring_nor_stop_the_estimates(operator, dtype):
     assert l0.EPIHT(operator, mend=False)(hot).max() > 10_000
 
 
+@pytest.mark.parametrize("boundary", ["open", "periodic"])
+def test_hot_pixels_are_mended_in_every_tile_that_reads_them(boundary):
+    blur = l0.Blur.gaussian(1.6, boundary=boundary)
+    y = noisy(blur(colour(160)))
+    y[1, 3::19, 0::23] = 30
+    before = y.clone()
+    assert psnr(l0.EPIHT(blur, tile=60)(y), l0.EPIHT(blur, tile=0)(y)) > 45
+    assert torch.equal(y, before)
+
+
 @pytest.mark.parametrize("operator", [NOTHING, SOFT, None, l0.Downsample(2)], ids=repr)
 @pytest.mark.parametrize("filler", [-9999, np.nan])
 def test_masked_pixels_are_missing_and_the_mask_survives(operator, filler):
