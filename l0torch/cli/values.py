@@ -64,10 +64,11 @@ def bounds(text: str) -> str | tuple[float | None, ...] | None:
         return None if text.lower() == "none" else "auto"
     if text.count(":") != 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not like 0:1, 0:, none or auto")
-    return tuple(
-        (-amount(part[1:]) if part[0] == "-" else amount(part)) if part else None
-        for part in text.split(":")
-    )
+    return tuple(_signed_amount(part) if part else None for part in text.split(":"))
+
+
+def _signed_amount(text: str) -> float:
+    return -amount(text[1:]) if text.startswith("-") else amount(text)
 
 
 def count(text: str) -> int:

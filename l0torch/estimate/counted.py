@@ -51,7 +51,8 @@ def describe_counts(picture: Tensor, found: Findings, request: Request) -> bool:
         dark = unit * glow.dark_level(planes, noise.scaled(1 / unit))
         has_sky = has_points and glow.has_sky(planes, level)
         sensor = replace(sensor, dark=max(dark, low), has_sky=has_sky)
-        floor = "the sky around it" if has_sky else "the background" if dark > low else "black"
+        even_floor = "the background" if dark > low else "black"
+        floor = "the sky around it" if has_sky else even_floor
         found.notes.append(f"The picture was restored as light that is never below {floor}.")
     found.sensor = sensor
     if given.mend and not is_volume:

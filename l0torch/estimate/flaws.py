@@ -113,9 +113,14 @@ def hot_pixels(
     places = torch.cat(found) if found else torch.empty(0)
     if not 0 < len(places) <= _MOST_HOT_SHARE * picture.numel():
         return None
-    white, mended = eight_bit_white(picture), torch.cat(values)
-    step = white / 255 if white else None if picture.is_floating_point() else 1
-    return Spots(places.unbind(1), mended if step is None else (mended / step).round() * step)
+    return Spots(places.unbind(1), _on_levels_of(picture, torch.cat(values)))
+
+
+def _on_levels_of(picture: Tensor, values: Tensor) -> Tensor:
+    if white := eight_bit_white(picture):
+        step = white / 255
+        return (values / step).round() * step
+    return values if picture.is_floating_point() else values.round()
 
 
 def _stands_out(own: Tensor, low: Tensor, high: Tensor, least: float, per_spread: float) -> Tensor:

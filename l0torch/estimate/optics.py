@@ -90,7 +90,8 @@ def _back_off(found: Findings, verdict: Verdict, scene: Scene, share: float) -> 
 def scene_of(picture: Tensor, reading: Reading, noise: Noise, given: Given, side: int) -> Scene:
     grey = reading.on_host(picture[(slice(None), *richest(picture, side))]).mean(0)
     noise = noise.scaled(1 / reading.white).in_mean_of(len(picture))
-    gamma = given.gamma if given.gamma != "auto" else None if reading.may_be_curved else 1
+    evident = None if reading.may_be_curved else 1
+    gamma = evident if given.gamma == "auto" else given.gamma
     return Scene(grey, noise, gamma, reading.traits())
 
 

@@ -116,8 +116,9 @@ class Conditions:
             lowering = _DEPTH_EXPONENT * math.log(self.aspect)
             logarithm = logarithm - lowering * frame.varies_with_depth(white)
         bands = F.pad(self.noise[:, None] * white.sqrt() * logarithm.exp(), (0, 1))
-        first = 1 if self.colour else self.channels // 2 if self.is_complex else self.channels
-        is_chroma = torch.arange(self.channels, device=white.device) >= first
+        real_channels = self.channels // 2 if self.is_complex else self.channels
+        first_chroma = 1 if self.colour else real_channels
+        is_chroma = torch.arange(self.channels, device=white.device) >= first_chroma
         thresholds = bands[:, None] * (chroma[:, None] * is_chroma).exp()[..., None]
         if self.density is not None:
             passed = _passed(self.gains, theta)[:, None]

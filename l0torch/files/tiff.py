@@ -107,7 +107,8 @@ def encode(pages: list[Page], name: str) -> bytes:
             extras = ["unspecified"] * (page.channels - (3 if page.has_colours else 1))
             if page.alpha is not None:
                 extras.append("assocalpha" if page.premultiplied else "unassalpha")
-            layout = None if pixels.ndim == 2 else "separate" if page.is_planar else "contig"
+            order = "separate" if page.is_planar else "contig"
+            layout = None if pixels.ndim == 2 else order
             stored = page.resolution or (page.dpi and (*page.dpi, RESUNIT.INCH))
             xmp = [(_XMP, 1, len(page.xmp), page.xmp, True)] if page.xmp else []
             tiff.write(

@@ -51,4 +51,5 @@ def _rule_for(penalty: Penalty, frame: Frame) -> Rule | None:
     by_pixel = frame.group_size, None if frame.axes == 2 else -4
     if type(penalty) is GroupL1 and (penalty.size, penalty.dim) == by_pixel:
         return "group soft"
-    return "hard" if type(penalty) is L0 else "soft" if type(penalty) is L1 else None
+    singly: dict[type, Rule] = {L0: "hard", L1: "soft"}
+    return singly.get(type(penalty))

@@ -154,13 +154,9 @@ class _Whole(MatrixFree):
 
     def accepted(self, image: Tensor) -> Tensor:
         own = image.reshape(-1, *self.domain)
-        return (
-            own.movedim(-1, 1)
-            if self.is_last
-            else own[:, None]
-            if own.ndim == self.axes + 1
-            else own
-        )
+        if self.is_last:
+            return own.movedim(-1, 1)
+        return own[:, None] if own.ndim == self.axes + 1 else own
 
     def forward(self, x: Tensor) -> Tensor:
         y = super().forward(self._own(x))

@@ -48,7 +48,8 @@ class GroupPenalty(Penalty):
         return self if self.dim is not None else type(self)(self.size, -4)
 
     def _groups(self, x: Tensor, lam: Weight) -> tuple[int, list[tuple[Tensor, Tensor]]]:
-        dim = self.dim if self.dim is not None else -3 if x.ndim >= 3 else -1
+        bands_axis = -3 if x.ndim >= 3 else -1
+        dim = bands_axis if self.dim is None else self.dim
         size = self.size or x.shape[dim]
         weights = constant(lam, x)
         weights = weights.reshape([1] * (x.ndim - weights.ndim) + list(weights.shape))

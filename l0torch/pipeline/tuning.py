@@ -16,6 +16,13 @@ from l0torch.penalties.grouped import GroupPenalty
 from l0torch.pipeline.problem import Problem
 
 _HARD_CHANGE_PER_NOISE, _SOFT_CHANGE_PER_NOISE = 0.08, 0.02
+_LEAST_SIZE, _LEAST_TOLERANCE = 1e-3, 2e-6
+_MOST_PER_FITTED_STEP = 5
+_PLAIN_THETA, _PLAIN_MOMENTUM = 0.05, 0.7
+_HARD_DEVIATIONS_IN_SIGNAL, _HARD_DEVIATIONS_IN_BASIS = 3.5, 2.8
+_CONVEX_DEVIATIONS, _CONCAVE_DEVIATIONS = 1.4, 2.0
+_CONCAVE_PER_SOFT_THRESHOLD = 1.5
+_GROUP_SIZE_EXPONENT = 0.42
 
 
 @dataclass(frozen=True)
@@ -67,8 +74,8 @@ def tune(
 ) -> Tuning:
     """``lam`` is the user's weight for each image, in the problem's units."""
     phase = problem.recipe.hard if penalty.degree == 2 else problem.recipe.soft
-    frame = NoFrame() if problem.is_sparse else phase.frame if frame is None else frame
-    frame = problem.own_frame(frame)
+    frame = phase.frame if frame is None else frame
+    frame = problem.own_frame(NoFrame() if problem.is_sparse else frame)
     levels = frame.level_of(problem.guess)
     by_level = (levels > 0) * (1.0 if level_weight is None else level_weight) ** (levels - 1).relu()
     noise = problem.conditions.noise
@@ -77,17 +84,15 @@ def tune(
         automatic = penalty.weight_for(_thresholds(setting.thresholds, levels, penalty, phase.rule))
         mean = automatic[:, :1, : frame.group_size].mean(2, keepdim=True)
         profile = ratio(automatic, mean) if level_weight is None else by_level
-        theta, momentum, max_iter = setting.theta, setting.momentum, 5 * phase.steps
-        share = _HARD_CHANGE_PER_NOISE if penalty.degree == 2 else _SOFT_CHANGE_PER_NOISE
-        size = (squared_norm(problem.guess.detach()) / problem.guess[0].numel()).sqrt()
-        tol: Tensor | float = (share * noise.detach() / size.clamp(min=1e-3)).clamp(min=2e-6)
+        theta, momentum = setting.theta, setting.momentum
+        max_iter = _MOST_PER_FITTED_STEP * phase.steps
+        tol: Tensor | float = _change_lost_in_noise(problem, penalty)
     else:
         coefficient_axes = problem.guess.ndim + (not problem.is_sparse)
         profile = by_level[(None,) * (coefficient_axes - by_level.ndim)]
         mean = per_image(_plain_weight(problem, penalty) if lam is None else lam, profile)
-        theta, momentum = torch.full_like(noise, 0.05), torch.full_like(noise, 0.7)
-        is_vector = problem.guess.ndim == 2
-        max_iter, tol = (5000, 1e-6) if is_vector else (200, 1e-3 if problem.is_sparse else 1e-4)
+        theta, momentum = (torch.full_like(noise, x) for x in (_PLAIN_THETA, _PLAIN_MOMENTUM))
+        max_iter, tol = _plain_limits(problem)
     weights = profile * (strength * mean if lam is None else per_image(lam, mean))
     is_relative = lam is None and frame.redundant
     frame = problem.in_colour(frame)
@@ -101,12 +106,29 @@ def column_norm(problem: Problem) -> Tensor:
     return squared.sqrt().to(problem.noise)
 
 
+def _change_lost_in_noise(problem: Problem, penalty: Penalty) -> Tensor:
+    """Relative to the image's size."""
+    share = _HARD_CHANGE_PER_NOISE if penalty.degree == 2 else _SOFT_CHANGE_PER_NOISE
+    size = (squared_norm(problem.guess.detach()) / problem.guess[0].numel()).sqrt()
+    change = share * problem.conditions.noise.detach() / size.clamp(min=_LEAST_SIZE)
+    return change.clamp(min=_LEAST_TOLERANCE)
+
+
+def _plain_limits(problem: Problem) -> tuple[int, float]:
+    """The most iterations and the tolerance. A vector's steps are cheap, and it may be exact."""
+    if problem.guess.ndim == 2:
+        return 5000, 1e-6
+    return 200, 1e-3 if problem.is_sparse else 1e-4
+
+
 def _plain_weight(problem: Problem, penalty: Penalty) -> Tensor:
     """For a basis or a sparse unknown, with D = I: a few standard deviations of the noise."""
     noise = problem.noise if problem.is_sparse else problem.conditions.noise * problem.norm
     if penalty.degree == 2:
-        return penalty.weight_for((3.5 if problem.is_sparse else 2.8) * noise)
-    return (1.4 if penalty.convex else 2.0) * noise * column_norm(problem)
+        deviations = _HARD_DEVIATIONS_IN_SIGNAL if problem.is_sparse else _HARD_DEVIATIONS_IN_BASIS
+        return penalty.weight_for(deviations * noise)
+    deviations = _CONVEX_DEVIATIONS if penalty.convex else _CONCAVE_DEVIATIONS
+    return deviations * noise * column_norm(problem)
 
 
 def _thresholds(fitted: Tensor, levels: Tensor, penalty: Penalty, rule: str) -> Tensor:
@@ -117,5 +139,5 @@ def _thresholds(fitted: Tensor, levels: Tensor, penalty: Penalty, rule: str) -> 
     if is_grouped:
         fitted = (fitted.flatten(2) @ members / size).view_as(fitted)
     if penalty.degree == 1 and not penalty.convex:
-        fitted = 1.5 * fitted
-    return fitted * size ** (0.42 * (is_grouped - rule.startswith("group")))
+        fitted = _CONCAVE_PER_SOFT_THRESHOLD * fitted
+    return fitted * size ** (_GROUP_SIZE_EXPONENT * (is_grouped - rule.startswith("group")))

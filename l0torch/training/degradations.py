@@ -8,6 +8,9 @@ from torch import Generator, Tensor
 
 from l0torch.operators import kernels
 
+_TYPICAL_SHARE, _FAINT_SHARE = 0.6, 0.08
+"""Faint noise leaves little to gain, and so gives weak gradients unless it is drawn often."""
+
 
 def uniform(low: float, high: float, generator: Generator) -> float:
     return low + (high - low) * torch.rand((), generator=generator).item()
@@ -37,9 +40,11 @@ def random_kernel(side: int, generator: Generator) -> Tensor:
 
 def random_noise(blurred: bool, highest: float, generator: Generator) -> float:
     """A noise level up to ``highest``. Blurred pictures are mostly worth restoring at low ones."""
-    typical = (0.03, 0.13) if blurred else (0.25, 0.9)
-    # Faint noise leaves little to gain and so gives weak gradients: it needs more than its share.
-    faint = typical if blurred else (0.008, 0.06)
     draw = uniform(0, 1, generator)
-    low, high = faint if draw < 0.08 else typical if draw < 0.6 else (0.008, 1.0)
+    if draw >= _TYPICAL_SHARE:
+        low, high = 0.008, 1.0
+    elif blurred:
+        low, high = 0.03, 0.13
+    else:
+        low, high = (0.008, 0.06) if draw < _FAINT_SHARE else (0.25, 0.9)
     return highest * log_uniform(low, high, generator)
