@@ -17,6 +17,7 @@ from sporco.admm.cbpdn import ConvBPDN
 from torch import Tensor
 
 import l0torch as l0
+from l0torch.operators.kernels import centred, tremor
 from scripts.benchmarks import peers
 from scripts.benchmarks.memory import peak_growth
 from scripts.common import (
@@ -60,6 +61,9 @@ def tasks(images: list[Tensor], colour: list[Tensor]) -> Iterator[tuple[str, Tas
         ("Motion", l0.Blur.motion(15, 30)),
     ):
         yield name, task(blur, 3 / 255, images, peers.DEBLURRING)
+    shake = l0.Blur(centred(tremor(21, torch.Generator().manual_seed(0))))
+    textured = [x.mean(0, keepdim=True) for x in colour]
+    yield "Shake", task(shake, 6 / 255, textured, peers.DEBLURRING)
     yield "Denoising", task(l0.Identity(), 25 / 255, images, peers.DENOISING)
     yield "Colour denoising", task(l0.Identity(), 25 / 255, colour, peers.DENOISING)
     side = min(min(x.shape[1:]) for x in images)
@@ -153,8 +157,8 @@ if __name__ == "__main__":
     arguments.out.mkdir(parents=True, exist_ok=True)
     stored = arguments.out / "weights.json"
     tuned_weights = json.loads(stored.read_text()) if stored.exists() else {}
-    figure = Figure(figsize=(15, 8), layout="constrained")
-    panels, marks = iter(figure.subplots(2, 3).flat), {}
+    figure = Figure(figsize=(18, 8), layout="constrained")
+    panels, marks = (figure.add_subplot(2, 4, place) for place in range(1, 9)), {}
     for title, each in tasks(pictures, colour_images(arguments.data, arguments.images)):
         if not title.startswith(arguments.only):
             continue
