@@ -55,23 +55,21 @@ def solves() -> Rows:
     y, truth = blurred(photo("camera"), PERIODIC, 3 / 255)
     solver, network = l0.EPIHT(PERIODIC), l0.UnrolledEPIHT.pretrained(PERIODIC)
     peer = partial(bm3d_deblur, y[0].numpy(), 3 / 255, PERIODIC.kernel.numpy())
-    image, seconds = timed(peer, 3)
-    rival = psnr(torch.tensor(image).squeeze(), truth)
     default, real = partial(solver, y), noisy(OPEN(truth), 3 / 255)
-    for name, method in (
-        ("EPIHT", default),
-        ("EPIHT, open borders", partial(solver, real, OPEN)),
-        ("unrolled", partial(network, y)),
-        ("unrolled, open borders", partial(network, real, OPEN)),
-    ):
-        method()
-        image, ours = timed(method, 9)
-        yield [
-            f"BM3D ({rival:.2f} dB) / {name} ({psnr(image, truth):.2f} dB)",
-            1e3 * seconds,
-            1e3 * ours,
-            seconds / ours,
-        ]
+    methods = {
+        "EPIHT": default,
+        "EPIHT, open borders": partial(solver, real, OPEN),
+        "unrolled": partial(network, y),
+        "unrolled, open borders": partial(network, real, OPEN),
+    }
+    scores, rounds = [psnr(method(), truth) for method in methods.values()], []
+    for _ in range(5):  # Taking turns, as in ``side_by_side``.
+        image, seconds = timed(peer)
+        rounds.append([seconds, *(timed(method, 5)[1] for method in methods.values())])
+    rival = psnr(torch.tensor(image).squeeze(), truth)
+    theirs, *ours = (1e3 * torch.tensor(rounds).median(0).values).tolist()
+    for name, score, own in zip(methods, scores, ours, strict=True):
+        yield [f"BM3D ({rival:.2f} dB) / {name} ({score:.2f} dB)", theirs, own, theirs / own]
     yield side_by_side(
         "conv2d path / fused path", partial(l0.EPIHT(PERIODIC, backend="torch"), y), default, 5
     )
