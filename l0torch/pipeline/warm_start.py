@@ -44,7 +44,7 @@ def warm_image(problem: Problem, strength: float) -> Start:
             is_fista = phase.rule.endswith("soft")
             weight = torch.full_like(lead, count / (count + 3)) if is_fista else setting.momentum
             ahead = fit.extrapolated(earlier, weight) if count else fit
-            # The first guess is still blurred, so it predicts the borders worse than mirrors do.
+            # The first guess is still blurred, so it would only spoil the borders.
             ahead = fidelity.refilled(ahead) if count and count % steps_per_refill == 0 else ahead
             z = fidelity.descend(ahead, image, previous, weight)
             thresholds = setting.thresholds * per_image(lead, setting.thresholds)
