@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import eigenvalues, nanmedian
-from l0torch.frames.undecimated import DCTFrame
+from l0torch.frames.undecimated import cosine_filters
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.mask import between_holes
 
@@ -70,8 +70,7 @@ def _in_flat_patches(y: Tensor) -> Tensor:
 def _cosines(height: int, width: int) -> Tensor:
     """The orthonormal DCT of a patch without its constant, from low frequencies to high."""
     rows, columns = (
-        torch.tensor(DCTFrame(n).filters if n > 1 else ((1.0,),), dtype=torch.float64) * n**0.5
-        for n in (height, width)
+        torch.tensor(cosine_filters(n), dtype=torch.float64) * n**0.5 for n in (height, width)
     )
     frequency = torch.arange(height)[:, None] / height + torch.arange(width) / width
     return torch.kron(rows, columns)[frequency.flatten().argsort(stable=True)[1:]]

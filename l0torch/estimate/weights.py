@@ -107,11 +107,11 @@ class Conditions:
         rows = F.pad(table, (0, 0, 0, TABLE_ROWS - len(table))) @ self.features.T
         theta, level, colouring, per_level, chroma, momentum, lead, following, tilt = rows
         theta = theta.exp()
-        white = frame.band_energies(torch.ones_like(self.gains[0]))
+        white, reaching = self.band_noise(frame, theta)
         depth = torch.arange(len(white), device=white.device) // frame.group_size
         logarithm = level[:, None] + per_level[:, None] * depth
         logarithm = logarithm + tilt[:, None] * (frame.frequencies(white) - 0.5)
-        logarithm = logarithm + colouring[:, None] * self.band_noise(frame, theta)
+        logarithm = logarithm + colouring[:, None] * reaching
         if frame.axes == 3:
             lowering = _DEPTH_EXPONENT * math.log(self.aspect)
             logarithm = logarithm - lowering * frame.varies_with_depth(white)
@@ -138,11 +138,14 @@ class Conditions:
         weights = share.sigmoid(), sharpness.exp() / noise, 2 * trust.sigmoid()
         return Likeness(*weights, falloff, tolerance, ceiling, power, averaging.reach)
 
-    def band_noise(self, frame: UndecimatedFrame, theta: Tensor) -> Tensor:
-        """The logarithm of the noise that a data step lets into each band, against their mean."""
+    def band_noise(self, frame: UndecimatedFrame, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Each band's share of white noise's power; and the logarithm of the noise that a data
+        step lets into it, against the mean of the bands."""
         passed = _passed(self.gains, theta)
-        variance = frame.band_energies(passed) / frame.band_energies(torch.ones_like(passed[0]))
-        return (variance / variance[:, : frame.group_size].mean(1, keepdim=True) + 1e-3).log() / 2
+        energies = frame.band_energies(torch.cat([torch.ones_like(passed[:1]), passed]))
+        variance = energies[1:] / energies[0]
+        relative = variance / variance[:, : frame.group_size].mean(1, keepdim=True)
+        return energies[0], (relative + 1e-3).log() / 2
 
 
 def felt_level(noise: Noise, operator: LinearOperator, signal: float, like: Tensor) -> float:

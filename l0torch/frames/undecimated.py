@@ -134,21 +134,24 @@ class Framelet(UndecimatedFrame):
         return f"{self.kind!r}, levels={self.levels}"
 
 
+def cosine_filters(size: int) -> Filters:
+    return tuple(
+        tuple(
+            math.cos(math.pi * k * (place + 0.5) / size) * math.sqrt(2 if k else 1) / size
+            for place in range(size)
+        )
+        for k in range(size)
+    )
+
+
 class DCTFrame(UndecimatedFrame):
     """The discrete cosine transform of every ``size``² window."""
 
     def __init__(self, size: int = 4, levels: int = 1) -> None:
         if size != int(size) or not 2 <= size <= 32:
             raise ValueError(f"The DCT's size must be a whole number from 2 to 32, not {size}.")
-        self.size = size = int(size)
-        filters = tuple(
-            tuple(
-                math.cos(math.pi * k * (place + 0.5) / size) * math.sqrt(2 if k else 1) / size
-                for place in range(size)
-            )
-            for k in range(size)
-        )
-        super().__init__(filters, levels)
+        self.size = int(size)
+        super().__init__(cosine_filters(self.size), levels)
 
     def extra_repr(self) -> str:
         return f"size={self.size}, levels={self.levels}"

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import dot, extrapolate, last_axes, select, squared_norm
-from l0torch.models.margins import Margins
 from l0torch.operators.base import Canvas
 from l0torch.operators.circulant import Circulant
 
@@ -94,7 +93,7 @@ class SpectralFidelity(Fidelity):
         weights = torch.ones_like(blur.gains) if theta is None else 1 / (blur.gains + theta)
         self.back = torch.complex(blur.spectrum.real * weights, -blur.spectrum.imag * weights)
         self.size, self.axes = canvas.data.shape[-blur.axes :], last_axes(blur.axes)
-        self.weights, self.margins = weights, None if theta is None else Margins.of(canvas)
+        self.weights, self.margins = weights, None if theta is None else canvas.margins
         self.parseval: Tensor | None = None  # A warm start never asks for the value.
 
     def value(self, fit: Fit) -> Tensor:

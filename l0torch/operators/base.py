@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from l0torch.batch import corner
 from l0torch.operators.borders import distance_outside, extend
 from l0torch.operators.linalg import conjugate_gradients, power_iteration
+from l0torch.operators.margins import Margins
 from l0torch.tracing import can_read
 
 _PACE_PER_PIXEL = 0.25
@@ -174,6 +175,7 @@ class Canvas:
     """The share of its error that a guessed value drops at each refill."""
     reach: int = 0
     """The side of the kernel that the margins make room for."""
+    margins: Margins | None = None
 
     @classmethod
     def with_open_borders(
@@ -184,7 +186,8 @@ class Canvas:
         # A guess that moved at full pace next to the data would leave a step there, and ring.
         pace = (distance * _PACE_PER_PIXEL).clamp(max=1)
         size = tuple(n * factor for n in y.shape[-operator.axes :])
-        return cls(operator, data, size, (distance == 0).to(data.dtype), pace, reach)
+        margins = Margins.if_quicker(pace, size) if reach else None
+        return cls(operator, data, size, (distance == 0).to(data.dtype), pace, reach, margins)
 
     def crop(self, image: Tensor) -> Tensor:
         return image if self.size is None else corner(image, self.size)

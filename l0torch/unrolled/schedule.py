@@ -135,8 +135,8 @@ def _band_trends(tuning: Tuning, frame: UndecimatedFrame) -> Tensor:
     conditions, theta = tuning.problem.conditions, tuning.theta
     floor = per_image(theta, conditions.gains) / 10
     lost = floor / (conditions.gains + floor)
-    lost = frame.band_energies(lost) / frame.band_energies(torch.ones_like(lost[0]))
-    return torch.stack([conditions.band_noise(frame, theta), lost], 1)
+    white, reaching = conditions.band_noise(frame, theta)
+    return torch.stack([reaching, frame.band_energies(lost) / white], 1)
 
 
 def _factor(logarithm: Tensor) -> Tensor:

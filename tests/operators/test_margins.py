@@ -2,12 +2,11 @@ import pytest
 import torch
 
 import l0torch as l0
-from l0torch.models.margins import Margins
 
 
 @pytest.mark.parametrize("size", [(224, 231), (245, 230)])
 def test_refilling_the_margins_alone_equals_a_pair_of_transforms(size):
     canvas = l0.Blur.motion(9, 20).canvas(torch.rand(2, 3, *size, dtype=torch.float64))
     target, residual = torch.randn(2, *canvas.data.shape, dtype=torch.float64)
-    found = Margins.of(canvas).taken_from(torch.fft.rfft2(target), torch.fft.rfft2(residual))
+    found = canvas.margins.taken_from(torch.fft.rfft2(target), torch.fft.rfft2(residual))
     torch.testing.assert_close(found, torch.fft.rfft2(target - canvas.pace * residual))

@@ -5,8 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from l0torch.operators.base import Canvas
-
 _WIDEST = 56
 """Beyond this, a pair of FFTs is quicker."""
 
@@ -31,9 +29,8 @@ class Margins:
         )
 
     @classmethod
-    def of(cls, canvas: Canvas) -> "Margins | None":
-        pace, size = canvas.pace, canvas.size
-        if pace is None or size is None or pace.ndim != 2 or torch.compiler.is_compiling():
+    def if_quicker(cls, pace: Tensor, size: tuple[int, ...]) -> "Margins | None":
+        if pace.ndim != 2 or torch.compiler.is_compiling():
             return None
         is_narrow = pace.shape[0] - size[0] + pace.shape[1] - size[1] <= 2 * _WIDEST
         return cls(pace, size) if is_narrow and min(size) >= 4 * _WIDEST else None
