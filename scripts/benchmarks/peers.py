@@ -15,12 +15,13 @@ import torch
 from torch import Tensor
 
 import l0torch as l0
-from l0torch.operators.base import Canvas
-from l0torch.operators.linalg import conjugate_gradients
+from l0torch.models.completion import completed
 from scripts.common import bm3d_deblur, bm3d_package
 
 Restore = Callable[[Tensor, Any, float, float], Tensor]
 bm3d = bm3d_package()
+COMPLETION_THETA = torch.tensor(0.01)
+"""The best of those tried for BM3D."""
 
 
 class Peer(NamedTuple):
@@ -39,24 +40,10 @@ def on_arrays(function: Callable[..., Any]) -> Restore:
     return restore
 
 
-def completed(canvas: Canvas) -> Tensor:
-    """The margins as a smooth least-squares solution predicts them (after Reeves, 2005)."""
-    A, observed, start = canvas.operator, canvas.observed, canvas.data
-
-    def normal(u: Tensor) -> Tensor:
-        roughness = 4 * u - sum(u.roll(shift, axis) for shift in (-1, 1) for axis in (-2, -1))
-        return A.adjoint(observed * A(u)) + 0.01 * roughness
-
-    image = start + conjugate_gradients(
-        normal, A.adjoint(observed * start) - normal(start), 1e-3, 60
-    )
-    return A(image).lerp(start, observed)
-
-
 def deblurring(restore: Restore) -> Restore:
     def padded(y: Tensor, blur: l0.Blur, sigma: float, weight: float) -> Tensor:
         canvas = blur.canvas(y[None])
-        data = canvas.data if canvas.observed is None else completed(canvas)
+        data = completed(canvas, COMPLETION_THETA)
         planes = [restore(plane[None], blur, sigma, weight) for plane in data[0]]
         return canvas.crop(torch.cat(planes))
 
