@@ -94,6 +94,11 @@ class Recipe:
         }
 
 
+def recipe_among(recipes: dict[str, Recipe], kind: str, is_white: bool) -> Recipe:
+    """Some kinds have a second recipe, for noise that is not white."""
+    return recipes[kind] if is_white else recipes.get(f"{kind}, camera", recipes[kind])
+
+
 def _rounded(table: Table) -> list[list[float]]:
     rows = table.tolist() if isinstance(table, Tensor) else table
     return [[round(value, 3) for value in row] for row in rows]

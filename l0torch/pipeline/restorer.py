@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from l0torch.door import Array, Layout, admit, admit_init, working
 from l0torch.estimate.findings import Findings, Request
 from l0torch.estimate.inspection import inspect_batch
-from l0torch.estimate.recipes import RECIPES, Recipe
+from l0torch.estimate.recipes import RECIPES, Recipe, recipe_among
 from l0torch.estimate.survey import Estimates, PerImage, split_noise, survey
 from l0torch.models.shrinkage import needs_no_gradient
 from l0torch.operators.base import LinearOperator
@@ -198,8 +198,7 @@ class Restorer(nn.Module):
         return False
 
     def recipe_for(self, operator: LinearOperator, model: Noise | None = None) -> Recipe:
-        name, is_white = operator.recipe_name, model is None or model.spectrum is None
-        return RECIPES[name] if is_white else RECIPES.get(f"{name}, camera", RECIPES[name])
+        return recipe_among(RECIPES, operator.recipe_name, model is None or model.spectrum is None)
 
     def _solve_each(self, whole: Piece, findings: list[Findings], layout: Layout) -> Outcome:
         is_learning = torch.is_grad_enabled() and any(p.requires_grad for p in self.parameters())

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from l0torch.batch import extrapolate
-from l0torch.estimate.recipes import RECIPES, Recipe, frame_from_json, frame_to_json
+from l0torch.estimate.recipes import RECIPES, Recipe, frame_from_json, frame_to_json, recipe_among
 from l0torch.families.extrapolating import ExtrapolatingSolver
 from l0torch.frames.colour import to_opponent
 from l0torch.frames.undecimated import UndecimatedFrame
@@ -142,7 +142,8 @@ class UnrolledEPIHT(Restorer):
     ) -> UnrolledEPIHT:
         """The shipped weights, for grey and colour; frozen unless ``trainable``."""
         network = cls.load(PRETRAINED, operator, **options)
-        network.recipes |= {kind: RECIPES[kind] for kind in RECIPES if not network._serves(kind)}
+        unserved = (name for name in RECIPES if not network._serves(name.removesuffix(", camera")))
+        network.recipes |= {name: RECIPES[name] for name in unserved}
         network.trained_for = None if trainable else network.trained_for
         return network.requires_grad_(trainable).train(trainable)
 
@@ -210,11 +211,9 @@ class UnrolledEPIHT(Restorer):
 
     def recipe_for(self, operator: LinearOperator, model: Noise | None = None) -> Recipe:
         kind, is_white = operator.recipe_name, model is None or model.spectrum is None
-        if not is_white and "sensor" in self.architecture.learn and self._serves(kind):
-            return self.recipes.get(f"{kind}, camera", self.recipes[kind])
+        ignores_sensor = self._serves(kind) and "sensor" not in self.architecture.learn
         # The classical solver that stands in also keeps the defaults that were stored.
-        is_stored = kind in self.recipes and (is_white or self._serves(kind))
-        return self.recipes[kind] if is_stored else super().recipe_for(operator, model)
+        return recipe_among(RECIPES | self.recipes, kind, is_white or ignores_sensor)
 
     def _serves(self, kind: str) -> bool:
         return kind in (self.recipes if self.trained_for is None else self.trained_for)

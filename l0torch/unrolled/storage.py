@@ -50,11 +50,17 @@ def opened(path: Path) -> Iterator[dict[str, Any]]:
 
 
 def recipes_of(tree: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 handed the kinds that it was not trained for to its release's defaults."""
+    """Version 1 handed the kinds that it was not trained for to its release's defaults.
+
+    Those also stand in for any that a later file lacks.
+    """
     recipes: dict[str, Any] = tree["recipes"]
-    if "gamma" in tree["settings"] or tree["trained_for"] is None:
+    if tree["trained_for"] is None:
         return recipes
+    released: dict[str, Any]
     released = json.loads(Path(__file__).with_name("recipes-v1.json").read_text(encoding="utf-8"))
+    if "gamma" in tree["settings"]:
+        return released | recipes
     return recipes | {
         kind: each for kind, each in released.items() if kind not in tree["trained_for"]
     }

@@ -8,6 +8,7 @@ import l0torch as l0
 from l0torch import UnrolledEPIHT
 from l0torch.estimate.recipes import RECIPES
 from l0torch.sensor.camera import stored
+from l0torch.sensor.noise import FREQUENCIES
 from tests.helpers import colour, grey, noisy, psnr
 from tests.unrolled.test_network import EVERYTHING, PLAIN, shaken
 
@@ -109,6 +110,29 @@ def test_refitted_defaults_do_not_reach_a_stored_model_that_hands_over(tmp_path,
     before = l0.UnrolledEPIHT.load(tmp_path / "model")(y, scanner)
     monkeypatch.setitem(RECIPES, "Radon", RECIPES["Other"])
     assert torch.equal(l0.UnrolledEPIHT.load(tmp_path / "model")(y, scanner), before)
+
+
+COLOURED = l0.Noise(0.02, spectrum=[[2.0 / (1 + place) for place in range(len(FREQUENCIES))]])
+
+
+@pytest.mark.parametrize("has_camera_recipes", [True, False])
+def test_a_refit_for_cameras_does_not_reach_a_stored_model(
+    has_camera_recipes, tmp_path, monkeypatch
+):
+    network = l0.UnrolledEPIHT(l0.Blur.disk(2), stages=1, noise=COLOURED)
+    network.trained_for = ("Mask",)
+    if not has_camera_recipes:
+        del network.recipes["Blur, camera"]
+    network.save(tmp_path / "model")
+    before = l0.UnrolledEPIHT.load(tmp_path / "model")(grey(32))
+    monkeypatch.setitem(RECIPES, "Blur, camera", RECIPES["Other"])
+    assert torch.equal(l0.UnrolledEPIHT.load(tmp_path / "model")(grey(32)), before)
+
+
+def test_the_shipped_network_keeps_the_camera_recipe_that_it_was_trained_on(monkeypatch):
+    before = UnrolledEPIHT.pretrained(l0.Blur.disk(2), noise=COLOURED)(grey(32))
+    monkeypatch.setitem(RECIPES, "Blur, camera", RECIPES["Other"])
+    assert torch.equal(UnrolledEPIHT.pretrained(l0.Blur.disk(2), noise=COLOURED)(grey(32)), before)
 
 
 def test_parts_added_to_a_stored_network_change_nothing_until_trained():
