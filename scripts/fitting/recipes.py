@@ -52,6 +52,7 @@ def photographs(data: Path) -> tuple[list[Tensor], list[Tensor]]:
     grey, colour = load_folder(data / "train400"), load_folder(data / "train-colour")
     # The crops are rich in fine texture; photographs also have smooth parts and clean edges.
     grey += [F.interpolate(x[None], 250, mode="bicubic")[0].clamp(0, 1) for x in grey[::3]]
+    grey += [x.mean(0, keepdim=True) for x in colour]
     return grey + [dead_leaves(140, GENERATOR) for _ in range(40)] * 4, colour
 
 
