@@ -71,7 +71,8 @@ class UnrolledEPIHT(Restorer):
         lam, theta, momentum, level_weight, warm_start: As for ``EPIHT``; learning starts there.
     """
 
-    tile_side = 960  # Seams are part of the picture that a stored network must keep giving.
+    tile_side = grey_tile_side = 960
+    """Seams are part of the picture that a stored network must keep giving."""
 
     def __init__(
         self,
