@@ -65,8 +65,9 @@ def check_kernel(found: Findings, picture: Tensor, reading: Reading, request: Re
         is_telling &= bool((scene.grey > 0.98 * level).float().mean() < _MOST_CLIPPED)
     verdict = judged(scene, Candidate(kernel, "given"))
     _adopt_curve(found, verdict, given)
-    is_misfit = is_telling and verdict.share < _POOR_SHARE
-    is_doubted = not is_ideal or verdict.gain > verdict.gains[0] + _CLEAR_MISFIT
+    fits_poorly = verdict.share < _POOR_SHARE
+    is_misfit = is_telling and fits_poorly
+    is_doubted = not is_ideal or (fits_poorly and verdict.gain > verdict.gains[0] + _CLEAR_MISFIT)
     if knows_noise or not (is_misfit or is_doubted):
         return
     is_harmful = is_telling and verdict.gain < 0 and kernel.max() < SHARP_KERNEL_PEAK
