@@ -147,7 +147,9 @@ def captured(kernel: Tensor | None, side: int) -> Case:
     reading = Reading(y, None, colour=True)
     top, left = (12 + STUDIO.index(n - side - 24) for n in y.shape[1:])
     x, part = (image[None, :, top : top + side, left : left + side] for image in (scene, y))
-    operator = l0torch.Identity() if kernel is None else l0torch.Blur(kernel)
+    if kernel is not None and STUDIO.chance(0.6):  # Measured or found, no real kernel is exact.
+        kernel = STUDIO.distorted(kernel, 0.4)
+    operator = l0torch.Identity() if kernel is None else l0torch.Blur(kernel, check=False)
     is_blocky = kernel is None and reading.is_coarse_jpeg
     noise = reading.blocking_noise() if is_blocky else reading.coloured_noise()
     if kernel is None and not is_blocky:  # On real cameras the estimate errs more than here.
