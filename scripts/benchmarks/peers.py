@@ -21,7 +21,7 @@ from scripts.common import bm3d_deblur, bm3d_package
 Restore = Callable[[Tensor, Any, float, float], Tensor]
 bm3d = bm3d_package()
 COMPLETION_THETA = torch.tensor(0.01)
-"""The best of those tried for BM3D."""
+"""Suits BM3D under Gaussian blur and shake."""
 
 
 class Peer(NamedTuple):
