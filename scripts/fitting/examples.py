@@ -93,14 +93,11 @@ def spectrum_loss(predicted: Tensor, wanted: Tensor) -> Tensor:
 class Shot:
     """A simulated picture, read as the library would read it."""
 
-    def __init__(
-        self, studio: Studio, side: int, kernel: Tensor | None, is_textured: bool = False
-    ) -> None:
-        draw = studio.textured if is_textured else studio.scene
+    def __init__(self, studio: Studio, side: int, kernel: Tensor | None) -> None:
         margin = 0 if kernel is None else min(len(kernel) // 3, 30)
-        scene = draw(side + 2 * margin)
+        scene = studio.scene(side + 2 * margin)
         while min(scene.shape[1:]) < min(side, 12 * margin + 60):
-            scene = draw(side + 2 * margin)
+            scene = studio.scene(side + 2 * margin)
         data, truth, self.is_curved = studio.capture(scene, kernel)
         self.data, self.truth = inside(data, margin), inside(truth, margin)
         self.reading = reading = Reading(self.data, None, colour=True)
@@ -214,10 +211,8 @@ def gain_loss(predicted: Tensor, gains: Tensor) -> Tensor:
 
 def share_example(studio: Studio) -> Example:
     """How much of a Wiener filter's change is best kept, when its kernel may be wrong."""
-    # Only under shake: beneath a smooth kernel, fine texture would hide that it is too wide.
-    is_textured = studio.chance(0.2)
-    kernel = studio.kernel("shake") if is_textured else studio.any_kernel()
-    shot = Shot(studio, round(studio.scale(150, 290)), kernel, is_textured)
+    kernel = studio.any_kernel()
+    shot = Shot(studio, round(studio.scale(150, 290)), kernel)
     given = studio.distorted(kernel, studio.between(0.6, 1.4)) if studio.chance(0.65) else kernel
     shot.narrow_for(given)
     trial = verdict.trial_of(shot.judged_scene, given)

@@ -87,7 +87,7 @@ MAPS = {
     # How an example is made, how many, the loss, the width, the steps and the jitter.
     "spectrum": (examples.spectrum_example, 36000, examples.spectrum_loss, 64, 14000, 0.05),
     "curve": (examples.curve_example, 6000, examples.curve_loss, 16, 500),
-    "share": (examples.share_example, 20000, examples.share_loss, 32, 3000, 0.03),
+    "share": (examples.share_example, 8000, examples.share_loss, 32, 3000, 0.03),
     "kind": (examples.kind_example, 4000, F.cross_entropy, 24, 1000, 0.1),
     "gain": (examples.gain_example, 620, examples.gain_loss, 32, 1500, 0.15),
 }

@@ -1,6 +1,5 @@
 """Random scenes, blurs and cameras, for fitting what is estimated about real photographs."""
 
-import math
 import string
 from dataclasses import replace
 from functools import cache
@@ -75,32 +74,6 @@ class Studio(Cameras):
             size, tint = 1 + self.index(4), 1 - 0.4 * torch.rand(3, 1, 1, generator=self.generator)
             scene[:, top : top + size, left : left + size] = tint * self.scale(1.5, 6)
         return scene
-
-    def textured(self, side: int) -> Tensor:
-        """Finer detail than most photographs have: one from afar, or one with patterned cloth."""
-        if self.chance(0.4):
-            scene = self.photo(2 * side, self.chance(0.5))
-            return resized(scene, side / min(scene.shape[1:])).clamp(0, 1)[:, :side, :side]
-        scene = self.photo(side, self.chance(0.5))
-        for _ in range(1 + self.index(4)):
-            covered = (12 * (self._swell(scene) - self.between(-0.5, 1))).sigmoid()
-            scene = scene * (1 + self.scale(0.1, 0.7) * covered * self._weave(scene))
-        return scene.clamp(0, 1)
-
-    def _swell(self, like: Tensor) -> Tensor:
-        """A smooth random field of about unit size."""
-        knots = self.normal(torch.empty(1, 1, 3 + self.index(3), 3 + self.index(3)))
-        return F.interpolate(knots, like.shape[1:], mode="bicubic", align_corners=True)[0, 0]
-
-    def _weave(self, like: Tensor) -> Tensor:
-        """Wavy stripes, or two sets that cross."""
-        rows, columns = (torch.arange(n) for n in like.shape[1:])
-        angle, period, sets = self.between(0, math.pi), self.scale(2.5, 12), 1 + self.chance(0.3)
-        weave = torch.zeros(like.shape[1:])
-        for turn in (angle, angle + math.pi / 2)[:sets]:
-            across = rows[:, None] * math.sin(turn) + columns * math.cos(turn)
-            weave += (math.tau * (across + self.scale(1, 12) * self._swell(like)) / period).sin()
-        return weave / sets
 
     def shake(self, size: float) -> Tensor:
         path = kernels.tremor if self.chance(0.5) else kernels.camera_shake

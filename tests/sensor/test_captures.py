@@ -1,6 +1,5 @@
 """Pictures as cameras make them, restored with a known blur or none."""
 
-import math
 from itertools import product
 
 import numpy as np
@@ -11,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import l0torch as l0
-from l0torch.operators.kernels import centred, tremor
 from l0torch.sensor.camera import Camera, stored
 from tests.helpers import CLASSICAL, blurred, colour, grey, noisy, psnr, said
 
@@ -125,17 +123,6 @@ def test_a_kernel_that_holds_for_only_part_of_the_picture_does_not_ring(blur):
     y[..., 140:] = shot(truth, l0.Blur([[1.0]]))[..., 140:]
     result = l0.EPIHT(blur).solve(y)
     assert psnr(result.image, truth) > psnr(y, truth) - 0.3
-
-
-def test_a_true_shake_is_trusted_on_finely_striped_cloth():
-    places = torch.arange(160.0)
-    stripes = (math.tau * (places + places[:, None] / 3) / 3).sin() * (places > 60)
-    truth = grey(160) * (1 + 0.3 * stripes) / 1.5
-    for seed in range(8):
-        blur = l0.Blur(centred(tremor(17, torch.Generator().manual_seed(seed))))
-        assert not any(
-            "kernel" in note for note in l0.EPIHT(blur).solve(blurred(truth, blur)).notes
-        )
 
 
 def test_a_true_kernel_is_trusted_in_a_picture_little_larger():

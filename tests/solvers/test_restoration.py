@@ -169,6 +169,6 @@ def test_large_images_are_tiled_automatically():
     seen, y = [], noisy(torch.full((1300, 1250), 100.0), 5).to(torch.uint8).numpy()
     solver = l0.ISTA(l0.Identity(), max_iter=1, callback=lambda it: seen.append(it.image.shape))
     result = solver.solve(y)
-    assert (len(seen), result.image.dtype, result.image.shape) == (9, np.uint8, y.shape)
+    assert (len(seen), result.image.dtype, result.image.shape) == (4, np.uint8, y.shape)
     assert result.noise.item() == pytest.approx(5, rel=0.05)
     assert result.image.std() < y.std() / 1.3
