@@ -7,7 +7,7 @@ from numba import prange, uintp
 from torch import Tensor
 
 from l0torch.fused.compiler import compiled, usable_threads
-from l0torch.fused.rows import Array
+from l0torch.fused.lines import Array
 
 _ROWS = 16
 

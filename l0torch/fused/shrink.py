@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from l0torch.fused import rows, slabs
+from l0torch.fused import lines, rows, slabs
 from l0torch.fused.compiler import usable_threads
 
 RULES = {
-    "hard": rows.HARD,
-    "soft": rows.SOFT,
-    "group soft": rows.GROUP_SOFT,
-    "group garrote": rows.GROUP_GARROTE,
+    "hard": lines.HARD,
+    "soft": lines.SOFT,
+    "group soft": lines.GROUP_SOFT,
+    "group garrote": lines.GROUP_GARROTE,
 }
 
 

@@ -4,47 +4,35 @@ The functions have the arguments of their namesakes in ``rows``, with planes in 
 """
 
 import numpy as np
-from numba import prange, uintp
+from numba import prange
 
 from l0torch.fused import rows
 from l0torch.fused.compiler import compiled
-from l0torch.fused.rows import Array, Offsets, Taps, filter_down, spread_down, taps_of, wrapped_rows
+from l0torch.fused.lines import Array, Bank, Offsets, Taps, remove_along, taps_of, workspace
+from l0torch.fused.rows import filter_down, spread_down, wrapped_rows
 
 
 @compiled()
 def _remove_plane(
     planes: Array, coarser: Array, out: Array, thresholds: Array,
-    filters: Array, taps: Taps, offsets: Offsets, rule: int,
+    bank: Bank, rule: int,
 ) -> float:  # fmt: skip
     """``planes`` holds one plane under each filter along depth. Returns twice the cost."""
-    (size, height, width), reach, cost = planes.shape, offsets[-1], 0.0
-    lines = np.empty((size**2, width + reach), planes.dtype)
-    bands = np.zeros((size**3, width + reach), planes.dtype)
-    share = np.empty(width, planes.dtype)
+    (size, height, width), filters, taps = planes.shape, bank.filters, bank.low
+    (lines, scratch, removed), cost = workspace(size**2, width, bank), 0.0
     out[:] = 0
     for row in range(height):
-        near = wrapped_rows(row, offsets, height)
+        near = wrapped_rows(row, bank.offsets, height)
         for line in range(size**2):
             filter_down(
                 planes[line // size], near, taps_of(filters, line % size, taps), lines, line
             )
-        rows.wrap_ends(lines, width)
-        if rule >= rows.GROUP_SOFT:
-            cost += rows.remove_grouped(
-                lines, filters, taps, offsets, thresholds, rule, share, bands
-            )
-        else:
-            is_hard = rule == rows.HARD
-            cost += rows.remove_singly(lines, filters, taps, offsets, thresholds, is_hard, bands)
-        if len(coarser):
-            for x in range(uintp(width)):
-                bands[0, x] = coarser[uintp(row), x]
-        rows.wrap_ends(bands, width)
-        rows.spread_along(bands, filters, taps, offsets, lines)
+        below = coarser[row] if len(coarser) else lines[0, :0]
+        cost += remove_along(lines, below, bank, thresholds, rule, scratch, removed)
         for k in range(size):
             for a in range(size):
-                own = lines[k * size : (k + 1) * size]
-                spread_down(own, taps_of(filters.T, a, taps), reach, out[k, near[a]])
+                own = removed[k * size : (k + 1) * size]
+                spread_down(own, taps_of(filters.T, a, taps), bank.offsets[-1], out[k, near[a]])
     return cost
 
 
@@ -53,6 +41,7 @@ def remove_strip(
     volume: Array, coarser: Array, out: Array, costs: Array, thresholds: Array,
     filters: Array, taps: Taps, offsets: Offsets, rule: int, first: int, last: int,
 ) -> None:  # fmt: skip
+    bank = Bank(filters, taps, offsets)
     (depth, height, width), size = volume.shape, len(taps)
     planes = np.empty((size, height, width), volume.dtype)
     removed = np.empty_like(planes)
@@ -63,7 +52,7 @@ def remove_strip(
         for k in range(size):
             filter_down(flat, near, taps_of(filters, k, taps), flat_planes, k)
         below = coarser[near[0]] if len(coarser) else planes[0, :0]
-        cost = _remove_plane(planes, below, removed, thresholds, filters, taps, offsets, rule)
+        cost = _remove_plane(planes, below, removed, thresholds, bank, rule)
         if z >= first:
             costs[z] += cost / 2
         for a in range(size):

@@ -31,6 +31,16 @@ def test_equals_the_conv2d_definition(frame, rule, height, width):
     )
 
 
+@pytest.mark.parametrize(
+    "frame", [*map(l0.Framelet, ("haar", "linear", "cubic")), *map(l0.DCTFrame, (2, 5, 8, 32))]
+)
+def test_filters_have_the_structure_that_the_kernels_count_on(frame):
+    filters = torch.tensor(frame.filters, dtype=torch.float64)
+    signs = (-1) ** torch.arange(len(filters))
+    torch.testing.assert_close(filters.flip(1), signs[:, None] * filters)
+    torch.testing.assert_close(filters.T @ filters, filters[0].diag())
+
+
 @pytest.mark.parametrize("penalty", [l0.L0(), l0.L1(), l0.GroupL1()], ids=repr)
 @pytest.mark.parametrize("shape", [(1, 1, 23, 17), (3, 1, 1, 9), (2, 2, 8, 8)])
 def test_threads_share_the_work_and_its_cost(penalty, shape, two_threads):
