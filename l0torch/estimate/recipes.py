@@ -15,6 +15,7 @@ from torch import Tensor
 
 from l0torch.frames.undecimated import DCTFrame, Framelet, UndecimatedFrame
 from l0torch.models.shrinkage import Rule
+from l0torch.sensor.noise import Noise
 
 RECIPES_FILE = Path(__file__).with_name("recipes.json")
 
@@ -94,8 +95,9 @@ class Recipe:
         }
 
 
-def recipe_among(recipes: dict[str, Recipe], kind: str, is_white: bool) -> Recipe:
+def recipe_among(recipes: dict[str, Recipe], kind: str, noise: Noise | None) -> Recipe:
     """Some kinds have a second recipe, for noise that is not white."""
+    is_white = noise is None or noise.spectrum is None
     return recipes[kind] if is_white else recipes.get(f"{kind}, camera", recipes[kind])
 
 

@@ -198,7 +198,7 @@ class Restorer(nn.Module):
         return False
 
     def recipe_for(self, operator: LinearOperator, model: Noise | None = None) -> Recipe:
-        return recipe_among(RECIPES, operator.recipe_name, model is None or model.spectrum is None)
+        return recipe_among(RECIPES, operator.recipe_name, model)
 
     def _solve_each(self, whole: Piece, findings: list[Findings], layout: Layout) -> Outcome:
         is_learning = torch.is_grad_enabled() and any(p.requires_grad for p in self.parameters())

@@ -70,7 +70,7 @@ class FilterBank(nn.Module):
         after = self.size - stride - before[0], self.size - stride - before[1]
         phases = _channels_last(F.pixel_unshuffle(wrap(planes, before, after), stride))
         bands = F.conv2d(phases, self._by_phase(stage, False, planes))
-        return bands * thresholds.reciprocal()[..., None]
+        return bands.mul_(thresholds.reciprocal()[..., None])
 
     def synthesise(self, bands: Tensor, thresholds: Tensor, stage: int, like: Tensor) -> Tensor:
         stride = self.stride

@@ -14,6 +14,8 @@ from l0torch.unrolled.schedule import CONDITION_SIZE
 _RETENTION = 0.9
 _DILATIONS = (1, 2, 1, 3)
 _CONTEXT_PER_WIDTH = 1.5
+REACH = 4
+"""An even number of rows beyond which a stage does not look."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,10 @@ class Memory:
 
     near: Tensor | None = None
     far: Tensor | None = None
+
+    def of_rows(self, top: int, bottom: int) -> "Memory":
+        near = None if self.near is None else self.near[:, :, top:bottom]
+        return Memory(near, None if self.far is None else self.far[:, :, top // 2 : bottom // 2])
 
 
 class Neighbourhood(nn.Module):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from l0torch.families.extrapolating import ExtrapolatingSolver
 from l0torch.frames.colour import to_opponent
 from l0torch.frames.undecimated import UndecimatedFrame
 from l0torch.models.fidelity import Fit
+from l0torch.models.shrinkage import needs_no_gradient
 from l0torch.operators.base import LinearOperator
 from l0torch.penalties.l0 import L0, hard_threshold
 from l0torch.pipeline.loop import Report, history_of, with_progress
@@ -25,11 +27,13 @@ from l0torch.pipeline.problem import Problem
 from l0torch.pipeline.restorer import Outcome, Restorer
 from l0torch.sensor.description import Given
 from l0torch.sensor.noise import Noise
+from l0torch.tracing import needs_plain_operations
 from l0torch.unrolled import growth, storage
 from l0torch.unrolled.architecture import Architecture
 from l0torch.unrolled.banks import bank_for
 from l0torch.unrolled.neighbourhood import Memory, Neighbourhood
 from l0torch.unrolled.schedule import Plan, Schedule
+from l0torch.unrolled.strips import in_strips
 
 PRETRAINED = Path(__file__).with_name("pretrained.safetensors")
 
@@ -211,10 +215,10 @@ class UnrolledEPIHT(Restorer):
         return self.given.without_guesses() if is_told else self.given
 
     def recipe_for(self, operator: LinearOperator, model: Noise | None = None) -> Recipe:
-        kind, is_white = operator.recipe_name, model is None or model.spectrum is None
+        kind = operator.recipe_name
         ignores_sensor = self._serves(kind) and "sensor" not in self.architecture.learn
         # The classical solver that stands in also keeps the defaults that were stored.
-        return recipe_among(RECIPES | self.recipes, kind, is_white or ignores_sensor)
+        return recipe_among(RECIPES | self.recipes, kind, None if ignores_sensor else model)
 
     def _serves(self, kind: str) -> bool:
         return kind in (self.recipes if self.trained_for is None else self.trained_for)
@@ -277,7 +281,12 @@ class UnrolledEPIHT(Restorer):
             below = bands - hard_threshold(bands, 1.0)
         else:
             seen = bands.bfloat16() if self.low_precision else bands
-            below, memory = self.neighbourhood(seen, memory, plan.condition, stage, colour)
+            judge = partial(
+                self.neighbourhood, condition=plan.condition, stage=stage, colour=colour
+            )
+            is_plain = z.is_cpu and not needs_plain_operations()
+            is_plain = is_plain and needs_no_gradient(seen, *self.neighbourhood.parameters())
+            below, memory = in_strips(judge, seen, memory) if is_plain else judge(seen, memory)
             below = below.to(bands.dtype)
         removed = self.bank.synthesise(below, thresholds, stage, planes).reshape(z.shape)
         return to_opponent(removed, transpose=True) if colour else removed, memory

@@ -30,6 +30,17 @@ def small(**options):
     )
 
 
+@pytest.mark.parametrize("learn", [PLAIN, EVERYTHING], ids=["plain", "everything"])
+@pytest.mark.parametrize("height", [90, 197])
+def test_strips_give_the_picture_of_the_whole(learn, height, monkeypatch):
+    network = shaken(UnrolledEPIHT(l0.Identity(), 4, learn=learn, width=8, stride=2), 0.1).double()
+    y = noisy(colour(256)[:, :height, :20], 0.05).double()
+    whole = network(y)
+    monkeypatch.setattr("l0torch.unrolled.strips.LARGEST_REUSED_BLOCK", 0)
+    with torch.no_grad():
+        torch.testing.assert_close(network(y), whole)
+
+
 @pytest.mark.parametrize(
     "learn", [(), ("thresholds", "theta", "momentum"), "tight_filters", EVERYTHING]
 )
