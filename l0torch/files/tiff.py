@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import tifffile
+import torch
 from tifffile import RESUNIT
 
 from l0torch.files.page import Page, SizeCheck, converted
@@ -64,7 +65,7 @@ def _with_masks(stored: list[Any]) -> list[Page]:
             alpha = converted(page.asarray() > 0, pages[-1].pixels.dtype)
             pages[-1] = replace(pages[-1], alpha=alpha)
         else:
-            pages += pages_of(page.asarray(), page)
+            pages += pages_of(page.asarray(maxworkers=torch.get_num_threads()), page)
     return pages
 
 
@@ -125,6 +126,7 @@ def encode(pages: list[Page], name: str) -> bytes:
                 # otherwise expect a stack's pixels to follow each other with no gap.
                 compression="zlib",
                 compressionargs={"level": 1},
+                maxworkers=torch.get_num_threads(),
                 metadata=None,
             )
     return buffer.getvalue()

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-_WIDEST = 56
-"""Beyond this, a pair of FFTs is quicker."""
+_WIDEST, _LEAST_SIDE = 28, 224
+"""Beyond these, a pair of FFTs is quicker."""
 
 
 class Margins:
@@ -33,7 +33,7 @@ class Margins:
         if pace.ndim != 2 or torch.compiler.is_compiling():
             return None
         is_narrow = pace.shape[0] - size[0] + pace.shape[1] - size[1] <= 2 * _WIDEST
-        return cls(pace, size) if is_narrow and min(size) >= 4 * _WIDEST else None
+        return cls(pace, size) if is_narrow and min(size) >= _LEAST_SIDE else None
 
     def taken_from(self, target: Tensor, residual: Tensor) -> Tensor:
         flat = residual.flatten(0, -3)
