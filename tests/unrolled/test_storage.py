@@ -115,17 +115,19 @@ def test_refitted_defaults_do_not_reach_a_stored_model_that_hands_over(tmp_path,
 COLOURED = l0.Noise(0.02, spectrum=[[2.0 / (1 + place) for place in range(len(FREQUENCIES))]])
 
 
+@pytest.mark.parametrize("operator", [l0.Blur.disk(2), l0.Identity()], ids=repr)
 @pytest.mark.parametrize("has_camera_recipes", [True, False])
 def test_a_refit_for_cameras_does_not_reach_a_stored_model(
-    has_camera_recipes, tmp_path, monkeypatch
+    has_camera_recipes, operator, tmp_path, monkeypatch
 ):
-    network = l0.UnrolledEPIHT(l0.Blur.disk(2), stages=1, noise=COLOURED)
+    network = l0.UnrolledEPIHT(operator, stages=1, noise=COLOURED)
+    kind = f"{operator.recipe_name}, camera"
     network.trained_for = ("Mask",)
     if not has_camera_recipes:
-        del network.recipes["Blur, camera"]
+        del network.recipes[kind]
     network.save(tmp_path / "model")
     before = l0.UnrolledEPIHT.load(tmp_path / "model")(grey(32))
-    monkeypatch.setitem(RECIPES, "Blur, camera", RECIPES["Other"])
+    monkeypatch.setitem(RECIPES, kind, RECIPES["Other"])
     assert torch.equal(l0.UnrolledEPIHT.load(tmp_path / "model")(grey(32)), before)
 
 
