@@ -85,7 +85,7 @@ def hot_pixels(
 
     A sharp picture has such pixels of its own, so there they must stand out much further.
     """
-    least = 3 * noise + 0.04 * contrast if is_blurred else 4 * noise + contrast
+    least = 4 * noise + (0.04 if is_blurred else 1) * contrast
     height = picture.shape[1]
     rows, found, values = max(8, _PIXELS_PER_STRIP // picture.shape[2]), [], []
     for first in range(0, height, rows):

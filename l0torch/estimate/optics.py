@@ -31,6 +31,8 @@ _RINGING_MISFIT, _TRUSTED_DESPITE_MISFIT = 0.15, 4.0
 _CLEAR_MISFIT = 0.5
 """In dB that more caution would gain, before a given kernel on ideal data is doubted."""
 _POOR_SHARE, _LEAST_SHARE, _MOST_CLIPPED = 0.9, 0.15, 0.08
+_BAD_SHARE = 0.8
+"""Above it, on ideal data, raising the noise costs true kernels more than it saves wrong ones."""
 _TELLING_KERNELS, _TELLING_SIDE = 4, 128
 """In a picture smaller than both, the borders make even a true kernel look wrong."""
 SHARP_KERNEL_PEAK = 0.25
@@ -65,22 +67,30 @@ def check_kernel(found: Findings, picture: Tensor, reading: Reading, request: Re
         is_telling &= bool((scene.grey > 0.98 * level).float().mean() < _MOST_CLIPPED)
     verdict = judged(scene, Candidate(kernel, "given"))
     _adopt_curve(found, verdict, given)
-    fits_poorly = verdict.share < _POOR_SHARE
-    is_misfit = is_telling and fits_poorly
-    is_doubted = not is_ideal or (fits_poorly and verdict.gain > verdict.gains[0] + _CLEAR_MISFIT)
+    is_misfit = is_telling and verdict.share < _POOR_SHARE
+    may_raise_noise = not is_ideal or verdict.share < _BAD_SHARE
+    is_doubted = not is_ideal or (
+        may_raise_noise and verdict.gain > verdict.gains[0] + _CLEAR_MISFIT
+    )
     if knows_noise or not (is_misfit or is_doubted):
         return
     is_harmful = is_telling and verdict.gain < 0 and kernel.max() < SHARP_KERNEL_PEAK
-    if is_harmful or is_misfit:
-        _back_off(found, verdict, scene, _LEAST_SHARE if is_harmful else verdict.share)
-    else:
-        _adopt_caution(found, verdict)
+    share = verdict.share if is_misfit else 1
+    share = _LEAST_SHARE if is_harmful else share
+    if may_raise_noise or is_harmful:
+        _adopt_caution(found, verdict, _misfit_of(kernel, scene, share))
+    if share < 1:
+        _back_off(found, share)
 
 
-def _back_off(found: Findings, verdict: Verdict, scene: Scene, share: float) -> None:
-    reblurred = Blur(verdict.candidate.kernel, check=False)(scene.grey[None])[0]
-    misfit = _MISFIT_PER_REBLUR * (1 - share) * float((reblurred - scene.grey).std())
-    _adopt_caution(found, verdict, misfit)
+def _misfit_of(kernel: Tensor, scene: Scene, share: float) -> float:
+    if share == 1:
+        return 0
+    reblurred = Blur(kernel, check=False)(scene.grey[None])[0]
+    return _MISFIT_PER_REBLUR * (1 - share) * float((reblurred - scene.grey).std())
+
+
+def _back_off(found: Findings, share: float) -> None:
     found.share = max(share, _LEAST_SHARE)
     found.notes.append(
         f"The kernel does not quite fit this picture, so only {found.share:.0%} of the change "

@@ -125,6 +125,22 @@ def test_a_kernel_that_holds_for_only_part_of_the_picture_does_not_ring(blur):
     assert psnr(result.image, truth) > psnr(y, truth) - 0.3
 
 
+@pytest.mark.parametrize(
+    ("share", "backs_off", "raises"), [(0.95, False, False), (0.85, True, False), (0.7, True, True)]
+)
+def test_on_clean_data_only_a_bad_misfit_counts_as_noise(share, backs_off, raises, monkeypatch):
+    forecasts = {"share": torch.tensor([share]), "gain": torch.tensor([1.0, 2.0, 3.0])}
+    monkeypatch.setattr("l0torch.estimate.verdict.predict", lambda name, _: forecasts[name])
+    result = l0.EPIHT(SHAKE).solve(blurred(grey(128), SHAKE, 0.01))
+    assert said(result, f"only {share:.0%} of the change") == backs_off
+    assert (float(result.noise) > 0.015) == raises
+
+
+def test_noise_alone_makes_no_hot_pixels():
+    for _ in range(8):
+        assert not said(l0.EPIHT(SOFT).solve(blurred(grey(256), SOFT, 0.03)), "speck")
+
+
 def test_a_true_kernel_is_trusted_in_a_picture_little_larger():
     blur = l0.Blur.motion(25, 40)
     for top in range(0, 200, 40):
