@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import eigenvalues, nanmedian
-from l0torch.frames.undecimated import cosine_filters
+from l0torch.frames.undecimated import patch_cosines
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.mask import between_holes
 
@@ -69,11 +69,9 @@ def _in_flat_patches(y: Tensor) -> Tensor:
 
 def _cosines(height: int, width: int) -> Tensor:
     """The orthonormal DCT of a patch without its constant, from low frequencies to high."""
-    rows, columns = (
-        torch.tensor(cosine_filters(n), dtype=torch.float64) * n**0.5 for n in (height, width)
-    )
-    frequency = torch.arange(height)[:, None] / height + torch.arange(width) / width
-    return torch.kron(rows, columns)[frequency.flatten().argsort(stable=True)[1:]]
+    rows, columns = (torch.arange(n, device="cpu") / n for n in (height, width))
+    frequency = rows[:, None] + columns
+    return patch_cosines(height, width)[frequency.flatten().argsort(stable=True)[1:]]
 
 
 def _clipped(patches: Tensor, y: Tensor) -> Tensor:

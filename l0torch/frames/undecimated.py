@@ -144,6 +144,14 @@ def cosine_filters(size: int) -> Filters:
     )
 
 
+def patch_cosines(height: int, width: int) -> Tensor:
+    """The orthonormal DCT of a flattened patch, one basis function a row, in float64 on the CPU."""
+    rows, columns = (
+        torch.tensor(cosine_filters(n), dtype=torch.float64, device="cpu") for n in (height, width)
+    )
+    return math.sqrt(height * width) * torch.kron(rows, columns)
+
+
 class DCTFrame(UndecimatedFrame):
     """The discrete cosine transform of every ``size``² window."""
 

@@ -6,7 +6,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from l0torch.frames.undecimated import DCTFrame
+from l0torch.frames.undecimated import patch_cosines
 
 BLOCK = 8
 _DEVIATION_PER_STEP, _DEVIATION_EXPONENT = 1.45, 0.6
@@ -54,10 +54,8 @@ class Quantisation:
 
 @cache
 def cosines() -> Tensor:
-    """The orthonormal DCT of a flattened block, one basis function a row."""
     with torch.inference_mode(False):
-        rows = torch.tensor(DCTFrame(BLOCK).filters, dtype=torch.float32, device="cpu")
-        return BLOCK * torch.kron(rows, rows)
+        return patch_cosines(BLOCK, BLOCK).float()
 
 
 def brightness(picture: Tensor) -> Tensor:
