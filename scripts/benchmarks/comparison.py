@@ -1,10 +1,11 @@
 """l0torch beside its peers: PSNR, SSIM, time and peak memory, on the same inputs in one run.
 
-l0torch runs with defaults and estimates the noise. Each peer is told the noise, and its weight is
-tuned against the truth of the first image; those weights are kept in OUT/weights.json for reuse.
+l0torch runs with defaults and estimates the noise. Each peer is told the noise, and its settings
+are tuned against the truth of the first image; they are kept in OUT/settings.json for reuse.
 """
 
 import json
+import re
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -72,10 +73,10 @@ def tasks(images: list[Tensor], colour: list[Tensor]) -> Iterator[tuple[str, Tas
     yield "Inpainting", task(l0.Mask(known), 0, squares, peers.INPAINTING)
 
 
-def colour_images(data: Path | None, count: int) -> list[Tensor]:
-    """Squares of every tenth of CBSD68, or of scikit-image's astronaut."""
+def colour_images(data: Path | None, every: int, count: int | None) -> list[Tensor]:
+    """Squares of some of CBSD68, or of scikit-image's astronaut."""
     has_set = data is not None and (data / "cbsd68").is_dir()
-    photos = load_folder(data / "cbsd68")[::10] if has_set else [photo("astronaut")]
+    photos = load_folder(data / "cbsd68")[::every] if has_set else [photo("astronaut")]
     return [x[:, 40:296, 40:296] for x in photos[:count]]
 
 
@@ -87,29 +88,39 @@ def ours() -> dict[str, peers.Peer]:
     }
 
 
+def tuned(peer: peers.Peer, problem: Task, step: float) -> list[float]:
+    """The weight, and then the smoothness of the margins, that suit the first picture best."""
+    y, truth = problem.cases[0]
+
+    def score(*settings: float) -> float:
+        return psnr(peer.restore(y, problem.operator, problem.sigma, *settings), truth)
+
+    if peer.weight is None:
+        return [0]
+    if peer.smoothness is None:
+        return [climb(score, peer.weight, step)[0]]
+    weight = climb(lambda each: score(each, peer.smoothness), peer.weight, step)[0]
+    return [weight, climb(partial(score, weight), peer.smoothness, 3)[0]]
+
+
 def measure(
-    name: str, problem: Task, weights: dict[str, float], tune_only: bool
+    name: str, problem: Task, settings: dict[str, list[float]], only: str, tune_only: bool
 ) -> Iterator[list[Any]]:
     for method, peer in (ours() | problem.peers).items():
-
-        def run(y: Tensor, weight: float, peer: peers.Peer = peer) -> Tensor:
-            return peer.restore(y, problem.operator, problem.sigma, weight)
-
-        key, (y, truth) = f"{name}: {method}", problem.cases[0]
-        if peer.weight is not None and key not in weights:
-            weights[key] = climb(
-                lambda w, y=y, x=truth: psnr(run(y, w), x),
-                peer.weight,
-                1.15 if method == "BM3D" else 1.5,
-            )[0]
+        if not re.search(only, method):
+            continue
+        key = f"{name}: {method}"
+        if key not in settings:
+            settings[key] = tuned(peer, problem, 1.15 if method == "BM3D" else 1.5)
         if tune_only:
             continue
+        arguments = problem.operator, problem.sigma, *settings[key]
         if method.startswith("l0torch"):
-            run(y, 0)  # Load the compiled kernels.
+            peer.restore(problem.cases[0][0], *arguments)  # Load the compiled kernels.
         rows = []
         for y, truth in problem.cases:
             with peak_growth() as megabytes:
-                image, seconds = timed(partial(run, y, weights.get(key, 0)))
+                image, seconds = timed(partial(peer.restore, y, *arguments))
             similarity = structural_similarity(
                 image.numpy(), truth.numpy(), data_range=1, channel_axis=0
             )
@@ -147,23 +158,27 @@ def coding_rows(image: Tensor) -> Iterator[list[Any]]:
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--images", type=int, default=7, help="use only the first few")
+    options.add_argument("--images", type=int, help="use only the first few")
+    options.add_argument("--every", type=int, default=10, help="which pictures of CBSD68 to use")
+    options.add_argument("--methods", default="", help="a regular expression for their names")
     options.add_argument("--only", default="", help="tasks whose name starts so; 'Coding' is one")
     options.add_argument(
-        "--tune-only", action="store_true", help="find the peers' weights and stop"
+        "--tune-only", action="store_true", help="find the peers' settings and stop"
     )
     arguments = options.parse_args()
     pictures = grey_test_images(arguments.data)[: arguments.images]
     arguments.out.mkdir(parents=True, exist_ok=True)
-    stored = arguments.out / "weights.json"
-    tuned_weights = json.loads(stored.read_text()) if stored.exists() else {}
+    stored = arguments.out / "settings.json"
+    kept = json.loads(stored.read_text()) if stored.exists() else {}
     figure = Figure(figsize=(18, 8), layout="constrained")
     panels, marks = (figure.add_subplot(2, 4, place) for place in range(1, 9)), {}
-    for title, each in tasks(pictures, colour_images(arguments.data, arguments.images)):
+    squares = colour_images(arguments.data, arguments.every, arguments.images)
+    for title, each in tasks(pictures, squares):
         if not title.startswith(arguments.only):
             continue
-        results, axes = list(measure(title, each, tuned_weights, arguments.tune_only)), next(panels)
-        stored.write_text(json.dumps(tuned_weights, indent=1))
+        results = list(measure(title, each, kept, arguments.methods, arguments.tune_only))
+        axes = next(panels)
+        stored.write_text(json.dumps(kept, indent=1))
         cells = ([m, p, f"{s:.3f}", f"{t:.3f}", round(mb)] for m, p, s, t, mb in results)
         table(title, ["Method", "dB", "SSIM", "Seconds", "MB"], cells)
         for label, decibels, _, duration, _ in results:

@@ -1,7 +1,7 @@
-"""The other libraries, each as a function of (data, operator, noise, weight) with a first weight.
+"""The other libraries, each as a function of (data, operator, noise, *settings).
 
-The benchmark tunes each weight against the truth. Peers that assume periodic borders get real
-ones completed first, without which they ring badly.
+The benchmark tunes each setting against the truth. Peers that assume periodic borders get real
+ones completed first, without which they ring badly; the smoothness of that is a second setting.
 """
 
 from collections.abc import Callable
@@ -18,16 +18,16 @@ import l0torch as l0
 from l0torch.models.completion import completed
 from scripts.common import bm3d_deblur, bm3d_package
 
-Restore = Callable[[Tensor, Any, float, float], Tensor]
+Restore = Callable[..., Tensor]
 bm3d = bm3d_package()
-COMPLETION_THETA = torch.tensor(0.01)
-"""Suits BM3D under Gaussian blur and shake."""
+FIRST_SMOOTHNESS = 0.01
 
 
 class Peer(NamedTuple):
     restore: Restore
     weight: float | None
-    """None if there is nothing to tune."""
+    """Where tuning starts; None if there is nothing to tune."""
+    smoothness: float | None = None
 
 
 def on_arrays(function: Callable[..., Any]) -> Restore:
@@ -40,14 +40,14 @@ def on_arrays(function: Callable[..., Any]) -> Restore:
     return restore
 
 
-def deblurring(restore: Restore) -> Restore:
-    def padded(y: Tensor, blur: l0.Blur, sigma: float, weight: float) -> Tensor:
+def deblurring(restore: Restore, first_weight: float) -> Peer:
+    def padded(y: Tensor, blur: l0.Blur, sigma: float, weight: float, smoothness: float) -> Tensor:
         canvas = blur.canvas(y[None])
-        data = completed(canvas, COMPLETION_THETA)
+        data = completed(canvas, torch.tensor(smoothness))
         planes = [restore(plane[None], blur, sigma, weight) for plane in data[0]]
         return canvas.crop(torch.cat(planes))
 
-    return padded
+    return Peer(padded, first_weight, FIRST_SMOOTHNESS)
 
 
 def richardson_lucy(y: Any, blur: l0.Blur, _: float, iterations: float) -> Any:
@@ -95,17 +95,14 @@ def channel_axis(y: Any) -> int | None:
 
 
 DEBLURRING = {
-    "scikit-image Wiener": Peer(
-        deblurring(on_arrays(lambda y, b, _, w: restoration.wiener(y, b.kernel.numpy(), w))), 0.01
+    "scikit-image Wiener": deblurring(
+        on_arrays(lambda y, b, _, w: restoration.wiener(y, b.kernel.numpy(), w)), 0.01
     ),
-    "scikit-image Richardson-Lucy": Peer(deblurring(on_arrays(richardson_lucy)), 45),
-    "SPORCO TV": Peer(deblurring(on_arrays(sporco_tv)), 7e-4),
-    "deepinv TV": Peer(deblurring(with_deepinv("tv")), 7e-4),
-    "deepinv wavelet": Peer(deblurring(with_deepinv("wavelet")), 1e-2),
-    "BM3D": Peer(
-        deblurring(on_arrays(lambda y, b, s, w: bm3d_deblur(y, w * s, b.kernel.numpy()))),
-        1.0,
-    ),
+    "scikit-image Richardson-Lucy": deblurring(on_arrays(richardson_lucy), 45),
+    "SPORCO TV": deblurring(on_arrays(sporco_tv), 7e-4),
+    "deepinv TV": deblurring(with_deepinv("tv"), 7e-4),
+    "deepinv wavelet": deblurring(with_deepinv("wavelet"), 1e-2),
+    "BM3D": deblurring(on_arrays(lambda y, b, s, w: bm3d_deblur(y, w * s, b.kernel.numpy())), 1.0),
 }
 DENOISING = {
     "scikit-image wavelet": Peer(
