@@ -86,6 +86,21 @@ def hot_pixels(
     A sharp picture has such pixels of its own, so there they must stand out much further.
     """
     least = 4 * noise + (0.04 if is_blurred else 1) * contrast
+    spots = _standing_out(picture, least, contrast, is_blurred, missing, per_spread)
+    if spots is None or not is_blurred:
+        return spots
+    # Noise alone makes a faint one now and then, so those count only beside a plain one.
+    return _standing_out(picture, least - noise, contrast, True, missing, per_spread)
+
+
+def _standing_out(
+    picture: Tensor,
+    least: float,
+    contrast: float,
+    is_blurred: bool,
+    missing: Tensor | None,
+    per_spread: float,
+) -> Spots | None:
     height = picture.shape[1]
     rows, found, values = max(8, _PIXELS_PER_STRIP // picture.shape[2]), [], []
     for first in range(0, height, rows):
