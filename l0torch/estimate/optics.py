@@ -41,7 +41,7 @@ _MISFIT_PER_REBLUR = 0.7
 """A wholly wrong kernel errs by about this much of what blurring once more would change."""
 _SHARE_OF_CAMERA_NOISE = 0.35
 """Nobody asked for denoising, and texture can pass for such noise."""
-_FAINTEST_TAP = 1e-5
+_FAINTEST_TAP = 1e-3
 LEAST_MISFIT = 0.02
 """As a share of the contrast: no real kernel is exact."""
 
