@@ -9,6 +9,7 @@ from l0torch.frames.base import Frame
 from l0torch.frames.colour import Decorrelated, to_opponent
 from l0torch.frames.undecimated import UndecimatedFrame
 from l0torch.penalties.l0 import hard_remainder
+from l0torch.tracing import needs_plain_operations
 
 Rule = Literal["hard", "soft", "group soft", "group garrote"]
 
@@ -22,6 +23,11 @@ def undecimated(frame: Frame) -> UndecimatedFrame | None:
 def needs_no_gradient(*inputs: Tensor) -> bool:
     """The fused kernels have none."""
     return not (torch.is_grad_enabled() and any(x.requires_grad for x in inputs))
+
+
+def is_cpu_inference(data: Tensor, *others: Tensor) -> bool:
+    """Untraced, on the CPU and with no gradient to keep, so that the work may be cut up freely."""
+    return data.is_cpu and not needs_plain_operations() and needs_no_gradient(data, *others)
 
 
 def shrink(frame: Frame, image: Tensor, thresholds: Tensor, rule: Rule, fused: bool) -> Tensor:

@@ -15,7 +15,7 @@ from l0torch.estimate.findings import Findings, Request
 from l0torch.estimate.inspection import inspect_batch
 from l0torch.estimate.recipes import RECIPES, Recipe, recipe_among
 from l0torch.estimate.survey import Estimates, PerImage, split_noise, survey
-from l0torch.models.shrinkage import needs_no_gradient
+from l0torch.models.shrinkage import is_cpu_inference
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.foreign import as_operator
 from l0torch.operators.identity import Identity
@@ -271,8 +271,7 @@ class Restorer(nn.Module):
         estimates, init = piece.estimates, [] if piece.init is None else [piece.init]
         held = (t for m in (self, estimates.operator) for t in (*m.parameters(), *m.buffers()))
         inputs = piece.data, estimates.noise, estimates.contrast, *init, *held
-        is_plain = piece.data.is_cpu and not needs_plain_operations() and needs_no_gradient(*inputs)
-        return is_plain and self.callback is None and estimates.operator.axes == 2
+        return is_cpu_inference(*inputs) and self.callback is None and estimates.operator.axes == 2
 
     def _may_fuse(self, batch: Tensor) -> bool:
         on_cpu = batch.device.type == "cpu" and not needs_plain_operations()

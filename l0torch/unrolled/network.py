@@ -19,7 +19,7 @@ from l0torch.families.extrapolating import ExtrapolatingSolver
 from l0torch.frames.colour import to_opponent
 from l0torch.frames.undecimated import UndecimatedFrame
 from l0torch.models.fidelity import Fit
-from l0torch.models.shrinkage import needs_no_gradient
+from l0torch.models.shrinkage import is_cpu_inference
 from l0torch.operators.base import LinearOperator
 from l0torch.penalties.l0 import L0, hard_threshold
 from l0torch.pipeline.loop import Report, history_of, with_progress
@@ -27,7 +27,6 @@ from l0torch.pipeline.problem import Problem
 from l0torch.pipeline.restorer import Outcome, Restorer
 from l0torch.sensor.description import Given
 from l0torch.sensor.noise import Noise
-from l0torch.tracing import needs_plain_operations
 from l0torch.unrolled import growth, storage
 from l0torch.unrolled.architecture import Architecture
 from l0torch.unrolled.banks import bank_for
@@ -284,8 +283,7 @@ class UnrolledEPIHT(Restorer):
             judge = partial(
                 self.neighbourhood, condition=plan.condition, stage=stage, colour=colour
             )
-            is_plain = z.is_cpu and not needs_plain_operations()
-            is_plain = is_plain and needs_no_gradient(seen, *self.neighbourhood.parameters())
+            is_plain = is_cpu_inference(seen, *self.neighbourhood.parameters())
             below, memory = in_strips(judge, seen, memory) if is_plain else judge(seen, memory)
             below = below.to(bands.dtype)
         removed = self.bank.synthesise(below, thresholds, stage, planes).reshape(z.shape)
