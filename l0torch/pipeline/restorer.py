@@ -77,6 +77,7 @@ class Restorer(nn.Module):
     given = Given()
     tile_side, grey_tile_side = 448, 896
     """Of automatic tiles. In smaller ones, threads would wait on each other's Python."""
+    _evens_tiles = True
     callback: Any = None
 
     def __init__(
@@ -221,7 +222,7 @@ class Restorer(nn.Module):
     def _solve_tiles(self, piece: Piece, layout: Layout) -> Outcome:
         operator = piece.estimates.operator
         side = self.grey_tile_side if piece.data.shape[:2] == (1, 1) else self.tile_side
-        tiles = plan_tiles(piece.data, operator, self.tile, side)
+        tiles = plan_tiles(piece.data, operator, self.tile, side, self._evens_tiles)
         if not tiles:
             return self._solve_piece(piece, layout)
         image = layout.empty(piece.data, [n * operator.factor for n in piece.data.shape[2:]])

@@ -13,8 +13,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_WORKERS = 16
-_ROUNDS_BETWEEN_RETURNS = 2
-"""Left alone, the threads' heaps keep growing from tile to tile."""
+_ROUNDS_BEFORE_RETURNS, _ROUNDS_BETWEEN_RETURNS = 8, 2
+"""The threads' heaps grow slowly from tile to tile, and shrinking them costs page faults."""
 
 
 def in_threads(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
@@ -38,7 +38,8 @@ def in_threads(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
             waiting.append(pool.submit(run, item))
             if len(waiting) > 2 * count:
                 yield waiting.popleft().result()
-                if number % (_ROUNDS_BETWEEN_RETURNS * count) == 0:
+                is_long = number > _ROUNDS_BEFORE_RETURNS * count
+                if is_long and number % (_ROUNDS_BETWEEN_RETURNS * count) == 0:
                     return_freed_memory()
         while waiting:
             yield waiting.popleft().result()

@@ -34,40 +34,49 @@ class Span:
 
 
 def plan_tiles(
-    batch: Tensor, operator: LinearOperator, side: int | None, automatic_side: int
+    batch: Tensor, operator: LinearOperator, side: int | None, automatic_side: int, even: bool
 ) -> list[tuple[Span, ...]]:
-    """Tiles that keep at most ``side`` pixels each way, or none to solve the image whole."""
+    """Tiles that keep at most ``side`` pixels each way, or none to solve the image whole.
+
+    With ``even``, a picture's automatic tiles come in pairs, so that two threads end together.
+    """
     if batch.ndim != operator.axes + 2 or side == 0:
         return []
     size = batch.shape[2:]
     if operator.axes == 3:
         margins = [min(_VOLUME_MARGIN + reach, _WIDEST_VOLUME_MARGIN) for reach in operator.reaches]
-        sides = _volume_sides(size, margins) if side is None else [side] * 3
+        counts = _volume_counts(size, margins) if side is None else _counts(size, side)
     else:
         margins = [_MARGIN + 3 * operator.reach // 2] * 2
         if side is None and math.prod(size) * operator.factor**2 < _AUTOMATIC_FROM_PIXELS:
             return []
-        sides = [side or max(automatic_side // operator.factor, 6 * margins[0])] * 2
-    each_axis = zip(size, sides, margins, strict=True)
+        counts = _counts(size, side or max(automatic_side // operator.factor, 6 * margins[0]))
+        if even and side is None and math.prod(counts) % 2 and max(counts) > 1:
+            counts[counts.index(max(counts))] += 1
+    each_axis = zip(size, counts, margins, strict=True)
     tiles = list(product(*(_spans(*each, operator, batch.device) for each in each_axis)))
     rows, columns = tiles[0][-2:]
     return [] if len(tiles) == 1 or operator.window(rows.read, columns.read) is None else tiles
 
 
-def _volume_sides(size: Sequence[int], margins: list[int]) -> list[int]:
+def _counts(size: Sequence[int], side: int) -> list[int]:
+    return [math.ceil(length / side) for length in size]
+
+
+def _volume_counts(size: Sequence[int], margins: list[int]) -> list[int]:
     """Cut where the margins cost least, until a tile fits in memory."""
     counts = [1, 1, 1]
     while True:
         sides = [math.ceil(n / count) for n, count in zip(size, counts, strict=True)]
         if math.prod(sides) <= _MOST_VOXELS:
-            return sides
+            return counts
         counts[max(range(3), key=lambda axis: sides[axis] / margins[axis])] += 1
 
 
 def _spans(
-    length: int, side: int, margin: int, operator: LinearOperator, device: torch.device
+    length: int, count: int, margin: int, operator: LinearOperator, device: torch.device
 ) -> list[Span]:
-    count, factor, spans = math.ceil(length / side), operator.factor, []
+    factor, spans = operator.factor, []
     for index in range(count):
         first, last = length * index // count, length * (index + 1) // count
         start, stop = first - margin, last + margin

@@ -74,7 +74,7 @@ class UnrolledEPIHT(Restorer):
         lam, theta, momentum, level_weight, warm_start: As for ``EPIHT``; learning starts there.
     """
 
-    tile_side = grey_tile_side = 960
+    tile_side, grey_tile_side, _evens_tiles = 960, 960, False
     """Seams are part of the picture that a stored network must keep giving."""
 
     def __init__(

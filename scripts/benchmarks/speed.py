@@ -183,7 +183,7 @@ def sharing() -> Rows:
     y = noisy(OPEN(photo("camera")), 3 / 255)
     tiled = partial(l0.EPIHT(OPEN), y.repeat(1, 5, 5))
     threads = (partial(with_threads, count, tiled) for count in (1, 2))
-    yield side_by_side("2560² in tiles: one thread / two", *threads, 2)
+    yield side_by_side("2560² in tiles: one thread / two", *threads)
     with tempfile.TemporaryDirectory() as folder:
         files, stack = Path(folder, "files"), Path(folder, "stack.tif")
         files.mkdir()
@@ -195,7 +195,7 @@ def sharing() -> Rows:
                 f"deblur {source} -o {folder}/{output} --kernel gaussian:1.5 --overwrite -q".split()
             )
             threads = (partial(with_threads, count, partial(main, line)) for count in (1, 2))
-            yield side_by_side(f"24 {name}: one thread / two", *threads, 2)
+            yield side_by_side(f"24 {name}: one thread / two", *threads, 5)
         command = partial(finished, sys.executable, "-m", "l0torch", *line, "--jobs", "1")
         yield side_by_side(
             "Those pages on two threads: two commands at once / one",
