@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import peak, per_image, real_dtype, wide_dtype, zeroed
+from l0torch.constants import MOST_CHANNELS as MOST_CHANNELS
 from l0torch.interop import as_operator
 from l0torch.operators.base import LinearOperator
 from l0torch.reporting import warn
@@ -20,7 +21,6 @@ from l0torch.tracing import can_read
 
 Array = TypeVar("Array", Tensor, np.ndarray[Any, Any])
 
-MOST_CHANNELS = 4
 _SHAPES = {  # For each number of axes: those of a tensor, and of a NumPy array.
     1: ("(n,) or (B, n)",) * 2,
     3: (

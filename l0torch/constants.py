@@ -1,6 +1,7 @@
-"""Tensors that depend on no data, such as filters and grids: made on the host, and sent once.
+"""Holds shared constants, and caches tensors that depend on no data, such as filters and grids.
 
-On a GPU, making one again would cost a launch for each of its operations.
+Each tensor is made on the host and sent once, since on a GPU making it again would cost a launch
+for each of its operations.
 """
 
 import threading
@@ -17,6 +18,9 @@ from l0torch.devices import on_the_host
 from l0torch.tracing import is_capturing, needs_plain_operations
 
 P = ParamSpec("P")
+
+MOST_CHANNELS = 4
+"""The longest axis that is taken for channels, as in RGBA, when an array's layout is inferred."""
 
 _MOST_BYTES = 2**26
 _REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from l0torch.constants import MOST_CHANNELS
 from l0torch.operators.base import AsPairs, ComplexDomain, LinearOperator, PaddedDomain
 from l0torch.operators.circulant import filtered, laplacian
 from l0torch.operators.coil_array import as_complex
 from l0torch.operators.linear_map import opaque_linear_map
 
-_MOST_CHANNELS, _PHASE_WIDTH = 4, 3.0
+_PHASE_WIDTH = 3.0
 
 
 def as_operator(candidate: Any) -> LinearOperator:
@@ -172,8 +173,8 @@ class _Whole(MatrixFree):
         self.range = tuple(getattr(operator, "dimsd", ()))
         self.signal_axes, self.is_single = None, True
         is_deep = len(self.domain) == 3
-        self.is_last = is_deep and self.domain[2] <= _MOST_CHANNELS < self.domain[0]
-        self.axes = 3 if is_deep and min(self.domain[::2]) > _MOST_CHANNELS else 2
+        self.is_last = is_deep and self.domain[2] <= MOST_CHANNELS < self.domain[0]
+        self.axes = 3 if is_deep and min(self.domain[::2]) > MOST_CHANNELS else 2
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         has_three = len(self.domain) in (2, 3) and max(len(self.domain), len(self.range)) > 2

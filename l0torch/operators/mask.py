@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from l0torch.batch import as_signed, nanmedian, of_images, ratio, real_dtype, zeroed
+from l0torch.constants import MOST_CHANNELS
 from l0torch.operators.base import LinearOperator, PaddedDomain
 from l0torch.operators.borders import with_margin
 from l0torch.operators.circulant import largest_gain
@@ -16,7 +17,7 @@ from l0torch.operators.inputs import ArrayLike, as_finite_tensor, hold
 from l0torch.reporting import warn
 from l0torch.tracing import can_read
 
-_MOST_CHANNELS, _INTEGER_WHITES = 4, (255, 65535)
+_INTEGER_WHITES = 255, 65535
 LEAST_KNOWN = 0.97
 """A pixel that is partly marked, as at the soft edge of a brush, is a hole."""
 
@@ -119,7 +120,7 @@ def _as_meant(values: Tensor | ArrayLike) -> Tensor:
     mask = as_finite_tensor(values, "mask")
     while mask.ndim > 4 and 1 in (mask.shape[0], mask.shape[-1]):
         mask = mask[0] if mask.shape[0] == 1 else mask[..., 0]
-    if mask.ndim > 2 and mask.shape[-1] <= _MOST_CHANNELS < min(mask.shape[-3:-1]):
+    if mask.ndim > 2 and mask.shape[-1] <= MOST_CHANNELS < min(mask.shape[-3:-1]):
         mask = mask.movedim(-1, -3).contiguous()
     if can_read(mask) and not (mask.requires_grad or mask.is_complex()):
         top = float(mask.max())

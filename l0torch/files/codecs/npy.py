@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import numpy.lib.format as npy
 
+from l0torch.constants import MOST_CHANNELS
 from l0torch.files.page import Page, Place, SizeCheck
 from l0torch.files.record import Format, Holds
 from l0torch.files.refusals import BoundedFile, Unsupported
-
-_MOST_CHANNELS_LAST = 4
 
 
 def array_header(path: Path) -> tuple[tuple[int, ...], np.dtype[Any]]:
@@ -34,7 +33,7 @@ def read(path: Path, check: SizeCheck) -> list[Page]:
         raise Unsupported(
             f"{dtype} arrays of shape {shape} are not supported; save real (H, W, C)."
         )
-    has_channels = len(shape) > 2 and shape[-1] <= _MOST_CHANNELS_LAST
+    has_channels = len(shape) > 2 and shape[-1] <= MOST_CHANNELS
     check(shape[:-1] if has_channels else shape)
     array = np.atleast_2d(np.load(path, allow_pickle=False))
     array = array.astype(dtype.newbyteorder("="), copy=False)
