@@ -101,7 +101,7 @@ class MRI(CoilArray):
         if maps is None and batch.shape[1] > 1:
             maps = self._estimated_maps(self.measured(calibration_data(batch)))
             maps = maps[0] if y.ndim == 3 and maps.ndim < 5 else maps
-        posed = MRI(self.mask, maps)
+        posed = MRI(self.mask, maps, sets=self.sets)
         posed._is_single = y.ndim < 4
         return posed, batch
 
@@ -137,6 +137,12 @@ class MRI(CoilArray):
     def facts(self) -> dict[str, Any]:
         return {"sampled": float((self.mask != 0).float().mean())} | super().facts()
 
+    def oriented_mask(self, like: Tensor) -> Tensor:
+        """Return the mask, turned into a column if its lines can only be the rows of ``like``."""
+        height, width = like.shape[-2:]
+        is_of_rows = self.mask.shape[-2:] == (1, height) and height != width
+        return self.mask.mT if is_of_rows else self.mask
+
     def _estimated_maps(self, y: Tensor) -> Tensor:
         middle = self._middle(y)
         if min(middle.shape[2:]) < calibration.LEAST_CALIBRATION:
@@ -151,8 +157,7 @@ class MRI(CoilArray):
         return calibration.middle_of(y, calibration.calibration_size(self._mask(y)))
 
     def _mask(self, like: Tensor) -> Tensor:
-        mask, (height, width) = self.mask, like.shape[-2:]
-        mask = mask.mT if mask.shape[-2:] == (1, height) and height != width else mask
+        mask, (height, width) = self.oriented_mask(like), like.shape[-2:]
         if mask.shape[-2:] in ((1, width), (height, 1)):
             mask = mask.expand(*mask.shape[:-2], height, width)
         return fitted_mask(mask, like)

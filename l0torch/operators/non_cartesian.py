@@ -138,7 +138,7 @@ class NonCartesianMRI(CoilArray):
             middle, noise = self._middle(values), self.noise_in(values)
             maps = calibration.coil_maps(middle, self.size, noise, 2 if self.sets == 2 else 1)
             maps = maps[0] if before == 1 and maps.ndim < 5 else maps
-        posed = NonCartesianMRI(self.trajectory, self.size, maps)
+        posed = NonCartesianMRI(self.trajectory, self.size, maps, sets=self.sets)
         posed._is_single = before < 2
         return posed, batch
 
@@ -159,7 +159,9 @@ class NonCartesianMRI(CoilArray):
 
     def for_images(self, indices: Sequence[int]) -> LinearOperator:
         coils = self.maps_of_images(indices)
-        return self if coils is self.coils else NonCartesianMRI(self.trajectory, self.size, coils)
+        if coils is self.coils:
+            return self
+        return NonCartesianMRI(self.trajectory, self.size, coils, sets=self.sets)
 
     def of_shots(self, shots: Tensor) -> NonCartesianMRI:
         """Return the same scanner with only the shots that a mask or their indices pick."""

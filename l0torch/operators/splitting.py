@@ -50,7 +50,7 @@ def split(
     if type(operator) not in (Mask, MRI, MaskedFourier):
         return None
     assert isinstance(operator, Mask | MRI | MaskedFourier)
-    mask = operator.mask
+    mask = operator.oriented_mask(y) if isinstance(operator, MRI) else operator.mask
     if isinstance(operator, Mask):
         chosen = _random(mask.shape[-2:], generator, fraction)
     elif isinstance(operator, MRI):

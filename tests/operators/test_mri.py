@@ -86,3 +86,25 @@ def test_batches_scales_gradients_and_the_meta_device():
 def test_mistakes_name_their_cause(call, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         call(*scanned_head(32)[:2])
+
+
+def test_a_flat_mask_of_rows_is_held_out_as_a_column_is():
+    rows = (torch.arange(32) % 2 == 0) | ((torch.arange(32) - 16).abs() < 5)
+    data = l0.MRI(rows)(l0.shepp_logan(32)[:, 4:28])
+    flat, column = (
+        l0.EPIHT(l0.MRI(mask), strength="auto", noise=0.01, max_iter=1)(data)
+        for mask in (rows, rows[:, None])
+    )
+    torch.testing.assert_close(flat, column)
+
+
+@pytest.mark.parametrize("is_cartesian", [True, False])
+def test_the_number_of_sets_is_kept_for_the_next_subject(is_cartesian):
+    data = torch.tensor(scanned_head(32)[0])
+    grid = torch.cartesian_prod(*[torch.arange(-16.0, 16)] * 2).view(32, 32, 2)
+    scanner = (
+        l0.MRI(torch.ones(32), sets=2) if is_cartesian else l0.NonCartesianMRI(grid, 32, sets=2)
+    )
+    found = l0.estimate_degradation(torch.stack([data, data]), scanner)
+    assert found.operator.without_maps().sets == 2
+    assert found.operator.for_images([1]).without_maps().sets == 2
