@@ -57,6 +57,11 @@ def checked_scalar(value: Any, name: str) -> Scalar:
     return value if tensor is value else tensor.item()
 
 
+def is_readable(value: Scalar) -> bool:
+    """Return True unless the value is a tensor that is being traced or mapped over."""
+    return not isinstance(value, Tensor) or can_read(value)
+
+
 def number_in(value: Scalar) -> float:
     """Return a scalar's present value, without its graph."""
     return value.detach().item() if isinstance(value, Tensor) else value

@@ -10,9 +10,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from l0torch.devices import made_on_the_host
-from l0torch.operators.inputs import Scalar, checked_scalar, number_in
+from l0torch.operators.inputs import Scalar, checked_scalar, is_readable, number_in
 from l0torch.size_limits import limits
-from l0torch.tracing import can_read
 
 SHARP_KERNEL_PEAK = 0.25
 """A kernel whose largest tap is above this barely blurs: a point of light stays a spike."""
@@ -184,7 +183,7 @@ def _pair_of(sigma: Widths) -> Sequence[Any]:
 
 def _checked_length(value: Any, name: str, meaning: str | None = None) -> Scalar:
     length = checked_scalar(value, name)
-    if isinstance(length, Tensor) and not can_read(length):
+    if not is_readable(length):
         return length
     if not 0 < (number := number_in(length)) < math.inf:
         what = name if meaning is None else f"{meaning}, {name},"
@@ -195,7 +194,7 @@ def _checked_length(value: Any, name: str, meaning: str | None = None) -> Scalar
 
 def _checked_angle(value: Any) -> Scalar:
     angle = checked_scalar(value, "angle")
-    if (not isinstance(angle, Tensor) or can_read(angle)) and not math.isfinite(number_in(angle)):
+    if is_readable(angle) and not math.isfinite(number_in(angle)):
         raise ValueError(
             f"The blur's angle must be a finite number of degrees, not {number_in(angle)}."
         )

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from l0torch.operators.inputs import Scalar, checked_scalar
+from l0torch.operators.inputs import Scalar, checked_scalar, is_readable
 from l0torch.penalties.base import MagnitudePenalty, safe_sqrt
-from l0torch.penalties.settings import above, is_readable, keep_setting, shown
+from l0torch.penalties.settings import above, keep_setting, shown
 
 
 class ConcavePenalty(MagnitudePenalty):

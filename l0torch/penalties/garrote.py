@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from l0torch.operators.inputs import Scalar, checked_scalar
+from l0torch.operators.inputs import Scalar, checked_scalar, is_readable
 from l0torch.penalties.base import MagnitudePenalty, Penalty, Weight, safe_sqrt
 from l0torch.penalties.l1 import L1
-from l0torch.penalties.settings import is_fixed_at, is_readable, keep_setting, shown
+from l0torch.penalties.settings import is_fixed_at, keep_setting, shown
 
 _LEAST_ALPHA = 1e-15
 """Added to a learned α, since soft thresholding at exactly 0 loses half of its gradient."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from l0torch.operators.inputs import Scalar, hold, number_in
+from l0torch.operators.inputs import Scalar, hold, is_readable, number_in
 from l0torch.tracing import can_read, needs_plain_operations
 
 _INSIDE = 1e-3
@@ -17,11 +17,6 @@ def keep_setting(module: nn.Module, name: str, value: Scalar | None) -> None:
         hold(module, name, value)
     else:
         setattr(module, name, value)
-
-
-def is_readable(value: Scalar | None) -> bool:
-    """Return True unless the value is a tensor that is being traced or mapped over."""
-    return not isinstance(value, Tensor) or can_read(value)
 
 
 def is_fixed_at(value: Scalar, number: float) -> bool:
