@@ -52,9 +52,13 @@ def fold(x: Tensor, before: Sequence[int], size: Sequence[int]) -> Tensor:
     return x
 
 
+def _padded_for(planes: Tensor, bank: Tensor, dilation: int) -> Tensor:
+    reach, axes = (bank.shape[-1] - 1) * dilation, bank.ndim - 2
+    return wrap(planes, (reach // 2,) * axes, (reach - reach // 2,) * axes)
+
+
 def _correlated(planes: Tensor, bank: Tensor, dilation: int) -> Tensor:
-    reach = (bank.shape[-1] - 1) * dilation
-    padded = wrap(planes, (reach // 2,) * 2, (reach - reach // 2,) * 2)
+    padded = _padded_for(planes, bank, dilation)
     return F.conv2d(padded, bank[:, 0, :, :, None].permute(0, 3, 1, 2), dilation=dilation)
 
 
@@ -74,9 +78,7 @@ def _spread(bands: Tensor, bank: Tensor, dilation: int) -> Tensor:
 def analyse(planes: Tensor, bank: Tensor, dilation: int) -> Tensor:
     """Correlate planes ``(N, 1, H, W)`` with a bank ``(bands, 1, n, n)``, or volumes likewise."""
     if bank.ndim == 5:
-        reach = (bank.shape[-1] - 1) * dilation
-        padded = wrap(planes, (reach // 2,) * 3, (reach - reach // 2,) * 3)
-        return F.conv3d(padded, bank, dilation=dilation)
+        return F.conv3d(_padded_for(planes, bank, dilation), bank, dilation=dilation)
     return linear_map(_correlated, _spread, planes, bank, dilation)
 
 

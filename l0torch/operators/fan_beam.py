@@ -9,6 +9,7 @@ from torch import Tensor
 from l0torch.batch import constant
 from l0torch.operators.inputs import full_precision, restore_precision
 from l0torch.operators.radon import Angles, Radon
+from l0torch.operators.rays import indices_like
 
 _SAMPLES_AT_A_TIME = 2**22
 _DENSITY_POINTS, _LEAST_WIDTH = 2048, 0.05
@@ -111,7 +112,7 @@ class FanBeam(Radon):
 
     def _smeared(self, views: Tensor, turns: Tensor) -> Tensor:
         """Back-project ``(views, images, 1, detectors)`` with the inverse square of the depth."""
-        axis = torch.arange(self.size, dtype=views.dtype, device=views.device) - self.pivot
+        axis = indices_like(self.size, views) - self.pivot
         cos, sin = turns.cos()[:, None, None], turns.sin()[:, None, None]
         nearness = self.source / (self.source - axis[:, None] * cos - axis * sin)
         places = (axis * cos - axis[:, None] * sin) * nearness / self.ray_spacing + self.centre
@@ -120,12 +121,12 @@ class FanBeam(Radon):
 
     def _slants(self, like: Tensor) -> Tensor:
         """Return each ray's angle to the one through the axis."""
-        numbers = torch.arange(self.detectors, dtype=like.dtype, device=like.device)
+        numbers = indices_like(self.detectors, like)
         return ((numbers - self.centre) * (self.ray_spacing / self.source)).atan()
 
     def _directions(self, turns: Tensor) -> tuple[Tensor, Tensor]:
         slants = self._slants(turns)
-        numbers = torch.arange(self.detectors, dtype=turns.dtype, device=turns.device)
+        numbers = indices_like(self.detectors, turns)
         return turns[:, None] - slants, numbers - self.source * slants.sin()
 
     def _gains_for(self, y: Tensor) -> Tensor:

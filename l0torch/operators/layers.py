@@ -15,7 +15,7 @@ from torch import Tensor
 from l0torch.batch import corner, last_axes, sent
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.borders import extend, fast_size
-from l0torch.operators.circulant import transfer_function
+from l0torch.operators.circulant import largest_gain, transfer_function
 from l0torch.tracing import is_differentiated
 
 _LAYER_STARTS = 1, 2, 4
@@ -65,7 +65,7 @@ class LayeredBlur(LinearOperator):
 
     def norm(self, x: Tensor) -> Tensor:
         """Return the kernel's gain, which is the norm that its convolution has without layers."""
-        return self.gain.abs().reshape(self.gain.shape[0] if self.gain.ndim == 5 else 1, -1).amax(1)
+        return largest_gain(self.gain.abs(), 3)
 
     def first_guess(self, y: Tensor) -> Tensor:
         return extend(y, self.grid, blend=True) / self.gain

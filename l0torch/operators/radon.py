@@ -231,11 +231,15 @@ class Radon(LinearOperator):
             density = density.maximum(crowd / reach)
         return density.clamp(min=len(self.angles) / math.pi)
 
+    @property
+    def _fft_length(self) -> int:
+        return fast_size(2 * self.detectors)
+
     def _ramp(self, y: Tensor) -> Tensor:
-        return _ramp(full_precision(y[:0]), fast_size(2 * self.detectors))
+        return _ramp(full_precision(y[:0]), self._fft_length)
 
     def _filter_views(self, y: Tensor, transfer: Tensor) -> Tensor:
-        length = fast_size(2 * self.detectors)
+        length = self._fft_length
         spectrum = torch.fft.rfft(full_precision(y), length, -2) * transfer
         return restore_precision(torch.fft.irfft(spectrum, length, -2)[..., : self.detectors, :], y)
 

@@ -38,7 +38,7 @@ class Rays:
         """
         cos, sin, origin = self.geometry.unbind(1)
         is_steep, along, across = _directions(cos, sin)
-        first = (_counted(self.detectors, cos) - origin) / along
+        first = (indices_like(self.detectors, cos) - origin) / along
         lengths = (is_own / along.abs() for is_own in (~is_steep, is_steep))
         return torch.stack([torch.stack([first, -across / along, each], 1) for each in lengths])
 
@@ -121,8 +121,8 @@ def _along_rays(
     cos: Tensor, sin: Tensor, origin: Tensor, size: int, detectors: int
 ) -> tuple[Tensor, Tensor]:
     """Return the two pixels of each line that a ray lies between, ``(2, views, lines, rays)``."""
-    lines, (is_steep, along, across) = _counted(size, cos)[:, None], _directions(cos, sin)
-    places = (_counted(detectors, cos) - origin - across * lines) / along
+    lines, (is_steep, along, across) = indices_like(size, cos)[:, None], _directions(cos, sin)
+    places = (indices_like(detectors, cos) - origin - across * lines) / along
     nearest, distances, is_inside = _two_nearest(places, size)
     pixels = torch.where(is_steep, nearest * size + lines.long(), lines.long() * size + nearest)
     return pixels, (1 - distances) * is_inside / along.abs()
@@ -132,7 +132,7 @@ def _at_pixels(
     cos: Tensor, sin: Tensor, origin: Tensor, size: int, detectors: int
 ) -> tuple[Tensor, Tensor]:
     """Return the two rays of each view that a pixel lies between, ``(2, views, size, size)``."""
-    axis, width = _counted(size, cos), torch.maximum(cos.abs(), sin.abs())
+    axis, width = indices_like(size, cos), torch.maximum(cos.abs(), sin.abs())
     places = origin - sin * axis[:, None] + cos * axis
     nearest, distances, is_inside = _two_nearest(places, detectors)
     starts = torch.arange(len(cos), device=cos.device)[:, None, None] * detectors
@@ -147,5 +147,6 @@ def _two_nearest(places: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     return inside.long(), (around - places).abs(), inside == around
 
 
-def _counted(length: int, like: Tensor) -> Tensor:
+def indices_like(length: int, like: Tensor) -> Tensor:
+    """Return 0 … length − 1 with the dtype and device of ``like``."""
     return torch.arange(length, dtype=like.dtype, device=like.device)

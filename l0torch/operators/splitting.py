@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from l0torch.operators.base import LinearOperator
 from l0torch.operators.coils import calibration_size, middle_of
 from l0torch.operators.fan_beam import FanBeam
-from l0torch.operators.fourier import MaskedFourier
+from l0torch.operators.fourier import MaskedFourier, opposite
 from l0torch.operators.mask import Mask
 from l0torch.operators.mri import MRI
 from l0torch.operators.non_cartesian import NonCartesianMRI
@@ -59,7 +59,7 @@ def split(
         centred = mask if operator.centred else torch.fft.fftshift(mask, (-2, -1))
         chosen = torch.fft.ifftshift(_of_kspace(centred.cpu(), generator, fraction))
         # A real image's sample gives away its opposite, so the two go together.
-        chosen = chosen | chosen.flip(0, 1).roll((1, 1), (0, 1))
+        chosen = chosen | opposite(chosen)
         chosen = torch.fft.fftshift(chosen) if operator.centred else chosen
     chosen = chosen.to(mask.device)
     if not ((mask * chosen).any() and (mask * ~chosen).any()):
