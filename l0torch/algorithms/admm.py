@@ -92,10 +92,8 @@ class ADMMIteration(Algorithm):
         objective = misfit + model.sparsity.cost(coefficients if model.frame.redundant else y)
         residuals = _Residuals(coefficients, y, last, dual)
         rescaling = self._rescaling(model, state.iteration, rho, residuals).to(rho)
-        point, record = (
-            Point(y, image, fit, objective),
-            Record(objective, residuals.distance, residuals.change(), 1 / rho),
-        )
+        point = Point(y, image, fit, objective)
+        record = Record(objective, residuals.distance, residuals.change(), 1 / rho)
         return ADMMState(point, dual, rho, rescaling, state.iteration + 1, record=record)
 
     def resumed(self, model: AnalysisModel, state: ADMMState, last: Any, last_model: Any) -> State:

@@ -77,11 +77,8 @@ def exact_line_search(
             "mapped_direction must be shaped like residual, and direction like coefficients."
         )
     if residual.ndim == 1:
-        residuals, values = (
-            (residual[None], mapped_direction[None]),
-            (coefficients[None], direction[None]),
-        )
-        return exact_line_search(*residuals, *values, lam, method)[0]
+        batches = residual[None], mapped_direction[None], coefficients[None], direction[None]
+        return exact_line_search(*batches, lam, method)[0]
     curvature, slope = squared_norm(mapped_direction), -dot(residual, mapped_direction)
     return minimise_along(curvature, slope, coefficients, direction, lam, method)
 
@@ -140,9 +137,8 @@ def _bracket(line: _Line) -> Tensor:
         reach = (pivot - derivative / line.curvature).where(derivative != 0, pivot)
         low, high = low.maximum(pivot.minimum(reach)), high.minimum(pivot.maximum(reach))
         below, above = line.breakpoints <= low, line.breakpoints >= high
-        settled = (line.weights * below).sum(1, keepdim=True) - (line.weights * above).sum(
-            1, keepdim=True
-        )
+        passed, ahead = ((line.weights * side).sum(1, keepdim=True) for side in (below, above))
+        settled = passed - ahead
         line, inside = line._replace(slope=line.slope + settled), held & ~below & ~above
 
 

@@ -133,16 +133,16 @@ _gains = device_constant(_power_spectra)
 def _band_features(filters: Filters, levels: int, axes: int) -> Tensor:
     count = len(filters)
     places = torch.cartesian_prod(*[torch.arange(count)] * axes)[1:]
-    shares = _power_spectra(filters, levels, SPECTRUM_SIDES[axes]).sum(2)[:, places].prod(2)
+    energies = _power_spectra(filters, levels, SPECTRUM_SIDES[axes]).sum(2)[:, places].prod(2)
     rows = (
         torch.ones(()),
         torch.arange(levels)[:, None],
         (places.double() / count).norm(dim=1) - 0.5,
         (places[:, 0] > 0) * (axes == 3),
-        shares.sqrt(),
-        shares,
+        energies.sqrt(),
+        energies,
     )
-    return torch.stack([row.double().expand_as(shares).flatten() for row in rows])
+    return torch.stack([row.double().expand_as(energies).flatten() for row in rows])
 
 
 def _spline_filters(order: int) -> Filters:

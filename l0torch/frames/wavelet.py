@@ -98,9 +98,8 @@ class Wavelet(Frame):
 
     def _windows(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return both filters as depthwise conv2d weights, and the periodic rows they read."""
-        banks = constant(self.filters, x)[:, None, None, :, None].expand(
-            -1, x.shape[-1], -1, -1, -1
-        )
+        filters = constant(self.filters, x)[:, None, None, :, None]
+        banks = filters.expand(-1, x.shape[-1], -1, -1, -1)
         reach = len(self.filters[0]) // 2 - 1
         return banks, torch.arange(-reach, x.shape[-2] + reach, device=x.device) % x.shape[-2]
 

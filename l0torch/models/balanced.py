@@ -135,11 +135,8 @@ class BalancedModel(Model):
     def curvature(self, a: Point, b: Point) -> Tensor:
         """Return ⟨∇G(a) − ∇G(b), a − b⟩ / ‖a − b‖² from stored values, since G is quadratic."""
         move = squared_norm(a.x - b.x)
-        bend = (
-            2
-            * self.fidelity.value(Fit(a.fit.mapped - b.fit.mapped, torch.zeros_like(a.fit.target)))
-            + self.t * move
-        )
+        difference = Fit(a.fit.mapped - b.fit.mapped, torch.zeros_like(a.fit.target))
+        bend = 2 * self.fidelity.value(difference) + self.t * move
         if self.frame.redundant:
             bend = bend + self.kappa * (move - squared_norm(a.image - b.image))
         return ratio(bend, move).detach()

@@ -124,8 +124,8 @@ class SpectralFidelity(Fidelity):
 
     def value(self, fit: Fit) -> Tensor:
         if self.parseval is None:
-            shares = self.weights.detach() * _parseval(self.weights, tuple(self.size))
-            self.parseval = shares.sqrt().to(self.back.dtype)
+            weights = self.weights.detach() * _parseval(self.weights, tuple(self.size))
+            self.parseval = weights.sqrt().to(self.back.dtype)
         return squared_norm(self._residual(fit) * self.parseval)
 
     def gradient(self, fit: Fit) -> Tensor:

@@ -44,14 +44,14 @@ class Sparsity:
     def with_frame(self, frame: Frame) -> "Sparsity":
         return type(self)(frame, self.penalty, self.lam, self.fused, self.slope)
 
+    def with_slope(self, slope: Slope) -> "Sparsity":
+        return type(self)(self.frame, self.penalty, self.lam, self.fused, slope)
+
     @property
     def group_size(self) -> int:
         """The number of bands that share a threshold."""
         is_grouped = any(isinstance(each, GroupPenalty) for each in self.penalty.modules())
         return self.frame.group_size if is_grouped else 1
-
-    def with_slope(self, slope: Slope) -> "Sparsity":
-        return type(self)(self.frame, self.penalty, self.lam, self.fused, slope)
 
     @without_graph
     def cost(self, x: Tensor) -> Tensor:

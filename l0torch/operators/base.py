@@ -286,10 +286,8 @@ class AsPairs(LinearOperator):
     def __init__(self, inner: LinearOperator, phase: Tensor | float = 1.0) -> None:
         super().__init__()
         self.inner, self.phase = inner, phase
-        self.preconditions_exactly, self.signal_axes = (
-            inner.preconditions_exactly,
-            inner.signal_axes,
-        )
+        self.preconditions_exactly = inner.preconditions_exactly
+        self.signal_axes = inner.signal_axes
 
     def joined(self, x: Tensor) -> Tensor:
         return torch.complex(*x.chunk(2, 1)) * self.phase

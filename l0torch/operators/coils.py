@@ -134,9 +134,8 @@ def coil_maps(middle: Tensor, size: tuple[int, ...], noise: Tensor, sets: int | 
             lags = ..., slice(side - 1 - i, 2 * side - 1 - i), slice(side - 1 - j, 2 * side - 1 - j)
             kernel[lags] += projector[..., i, j].permute(0, 1, 4, 2, 3)
     grid = tuple(max(min(n, _MAP_SIDE), 2 * side - 1) for n in size)
-    at_pixels = centred_fft(_padded(kernel, grid), inverse=True) * (
-        math.sqrt(math.prod(grid)) / side**2
-    )
+    scale = math.sqrt(math.prod(grid)) / side**2
+    at_pixels = centred_fft(_padded(kernel, grid), inverse=True) * scale
     matrices, samples = at_pixels.permute(0, 3, 4, 1, 2), middle.flatten(2)
     components = eigenpairs(samples @ samples.mH)[1][:, None, None]
     vectors, values = _leading(matrices, components[..., -1:])
@@ -176,9 +175,8 @@ def _resampled(x: Tensor, size: tuple[int, ...]) -> Tensor:
     """Resample linearly and periodically, keeping the middle pixels of both grids together."""
     for axis, length in zip((-2, -1), size, strict=True):
         coarse = x.shape[axis]
-        places = (torch.arange(length, device=x.device) - length // 2) * (
-            coarse / length
-        ) + coarse // 2
+        offsets = torch.arange(length, device=x.device) - length // 2
+        places = offsets * (coarse / length) + coarse // 2
         near, far = (x.index_select(axis, (places.floor().long() + n) % coarse) for n in (0, 1))
         x = near + (far - near) * (places % 1).view(-1, *[1] * (-1 - axis))
     return x
@@ -186,13 +184,8 @@ def _resampled(x: Tensor, size: tuple[int, ...]) -> Tensor:
 
 def _windows(middle: Tensor, side: int) -> Tensor:
     """Return the calibration matrix, ``(B, C·side², places)``."""
-    return (
-        middle.unfold(2, side, 1)
-        .unfold(3, side, 1)
-        .permute(0, 1, 4, 5, 2, 3)
-        .flatten(1, 3)
-        .flatten(2)
-    )
+    windows = middle.unfold(2, side, 1).unfold(3, side, 1)
+    return windows.permute(0, 1, 4, 5, 2, 3).flatten(1, 3).flatten(2)
 
 
 def _padded(x: Tensor, size: tuple[int, ...]) -> Tensor:

@@ -69,9 +69,8 @@ class Convolution(LinearOperator):
         grown = F.pad(y, [n for axis, i in last_first for n in (0, len(i) - y.shape[axis])])
         grown = self.circulant(grown).adjoint(grown)
         for axis, places in last_first:
-            grown = torch.zeros_like(grown.narrow(axis, 0, y.shape[axis])).index_add(
-                axis, places, grown
-            )
+            zeros = torch.zeros_like(grown.narrow(axis, 0, y.shape[axis]))
+            grown = zeros.index_add(axis, places, grown)
         return grown
 
     def norm(self, x: Tensor) -> Tensor:
@@ -159,9 +158,8 @@ class Convolution(LinearOperator):
         if not can_read(kernel):
             return kernel
         sums = kernel.detach().sum(axes)
-        remedy = " If it is a 3-D point-spread function, use Blur3D." * (
-            sums.ndim == 3 - self.axes > 0
-        )
+        may_be_volume = self.axes == 2 and kernel.ndim == 3
+        remedy = " If it is a 3-D point-spread function, use Blur3D." if may_be_volume else ""
         if (sums.abs() <= 1e-6 * kernel.detach().abs().sum(axes)).any():
             raise ValueError(
                 f"The kernel sums to 0, so it is no blur; give one that sums to 1.{remedy}"

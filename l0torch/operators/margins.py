@@ -16,17 +16,16 @@ class Margins:
     """
 
     def __init__(self, step: Tensor, size: tuple[int, ...]) -> None:
-        (height, width), self.width = step.shape, step.shape[1]
+        height, width = step.shape
+        self.width = width
         self.below, self.beside = step[size[0] :], step[:, size[1] :].clone()
         self.beside[size[0] :] = 0  # The corner belongs to the rows.
         rows = _waves(size[0], height, height, step)
         columns = _waves(size[1], width, width // 2 + 1, step)
         copies = 2 - (2 * torch.arange(width // 2 + 1, device=step.device) % width == 0).to(step)
         self.to_rows, self.from_rows = rows / height, rows.mH.resolve_conj()
-        self.to_columns, self.from_columns = (
-            (columns * (copies / width)).T,
-            columns.conj().resolve_conj(),
-        )
+        self.to_columns = (columns * (copies / width)).T
+        self.from_columns = columns.conj().resolve_conj()
 
     @classmethod
     def if_quicker(cls, step: Tensor, size: tuple[int, ...]) -> "Margins | None":
@@ -50,8 +49,7 @@ class Margins:
 
 def _waves(first: int, length: int, frequencies: int, like: Tensor) -> Tensor:
     """Return exp(2πi·place·frequency / length), with a row for each place from ``first`` on."""
-    places, steps = (
-        torch.arange(*ends, device=like.device) for ends in ((first, length), (frequencies,))
-    )
+    places = torch.arange(first, length, device=like.device)
+    steps = torch.arange(frequencies, device=like.device)
     turns = (places[:, None] * steps % length).to(like.dtype) * (2 * math.pi / length)
     return torch.complex(turns.cos(), turns.sin())

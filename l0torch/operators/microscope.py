@@ -67,9 +67,8 @@ class Objective:
     def _through_pinhole(self, depths: Tensor, radii: Tensor, pinhole: float) -> Tensor:
         """Sum rings of light, each weighted by the arc of it that lies inside the pinhole."""
         step = min(self.airy_radius / _SAMPLES_PER_AIRY_RADIUS, pinhole) / 4
-        rings = torch.arange(step / 2, float(radii.max()) + pinhole, step, dtype=radii.dtype)[
-            :, None
-        ]
+        outermost = float(radii.max()) + pinhole
+        rings = torch.arange(step / 2, outermost, step, dtype=radii.dtype)[:, None]
         cosines = (rings**2 + radii**2 - pinhole**2) / (2 * rings * radii.clamp(min=1e-3 * step))
         return self.intensity(depths, rings[:, 0]) @ (rings * cosines.clamp(-1, 1).acos())
 
