@@ -78,12 +78,12 @@ class ADMMIteration(Algorithm):
 
     def step(self, model: AnalysisModel, state: ADMMState) -> ADMMState:
         last, target = state.point.x, state.point.fit.target
-        rho, shrunk = state.rho * state.rescaling, per_image(1 / state.rescaling, last)
-        wanted = torch.addcmul(last, state.dual, shrunk, value=-1)
+        rho, dual_scale = state.rho * state.rescaling, per_image(1 / state.rescaling, last)
+        wanted = torch.addcmul(last, state.dual, dual_scale, value=-1)
         u = model.nearest(wanted, rho, target, state.point.image)
         coefficients = model.frame.forward(u)
         alpha = broadcast(self.relaxation, last) if self._relaxes(model, state) else 1.0
-        ahead = torch.lerp(last, coefficients, alpha).addcmul_(state.dual, shrunk)
+        ahead = torch.lerp(last, coefficients, alpha).addcmul_(state.dual, dual_scale)
         y = model.sparsity.prox(ahead, per_image(1 / rho, ahead))
         dual = ahead - y
 

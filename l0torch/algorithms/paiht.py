@@ -55,8 +55,8 @@ class PAIHTIteration(Algorithm):
         y = model.sparsity.prox(ahead, per_image(1 / curvature, ahead))
 
         misfit, fit = model.misfit(u, last.fit.target)
-        tie = eta.detach() / 2 * squared_norm(coefficients.detach() - y.detach())
-        point = Point(y, model.answer(u, y), fit, misfit + model.sparsity.cost(y) + tie)
+        coupling = eta.detach() / 2 * squared_norm(coefficients.detach() - y.detach())
+        point = Point(y, model.answer(u, y), fit, misfit + model.sparsity.cost(y) + coupling)
         eta = eta if self.growth is None else (eta * self.growth).clamp(max=_MOST_ETA)
         return PAIHTState(point, eta, record=record_of(model, point, last, 1 / curvature))
 

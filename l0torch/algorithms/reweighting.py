@@ -65,13 +65,13 @@ class ReweightingIteration(Algorithm):
         scaled = gradient / self.diagonal(model, weights, gradient)
         along = model.direction(self.direction(model, state, weights, gradient, scaled))
 
-        bend = squared_norm(along.data)
-        majorant = bend + dot(weights * along.coefficients, along.coefficients)
+        curvature = squared_norm(along.data)
+        majorant = curvature + dot(weights * along.coefficients, along.coefficients)
         alpha = -ratio(dot(gradient, along.image), majorant)
         if self.line_search is not None:
             slope = dot(u.data, along.data)
             exact = minimise_along(
-                bend, slope, u.coefficients, along.coefficients, lam, self.line_search
+                curvature, slope, u.coefficients, along.coefficients, lam, self.line_search
             )
             # The direction suits the smoothed model; the exact one may have a kink at once.
             alpha = torch.where(exact > alpha / 2, exact, alpha)

@@ -92,11 +92,11 @@ class BalancedModel(Model):
         """Return ∇G = W[AᵀD(Au − f) − κu] + (κ + t)x, with u = Wᵀx."""
         if isinstance(point, Tensor):
             raise TypeError("model.gradient takes a point, as model.at(x) gives, and not a tensor.")
-        pull = self.fidelity.gradient(point.fit)
+        in_image = self.fidelity.gradient(point.fit)
         if self.frame.redundant:
-            pull = pull - per_image(self.kappa, pull) * point.image
+            in_image = in_image - per_image(self.kappa, in_image) * point.image
         return torch.addcmul(
-            self.frame.forward(pull), per_image(self.kappa + self.t, point.x), point.x
+            self.frame.forward(in_image), per_image(self.kappa + self.t, point.x), point.x
         )
 
     def residual(self, point: Point) -> Tensor:
@@ -136,10 +136,10 @@ class BalancedModel(Model):
         """Return ⟨∇G(a) − ∇G(b), a − b⟩ / ‖a − b‖² from stored values, since G is quadratic."""
         move = squared_norm(a.x - b.x)
         difference = Fit(a.fit.mapped - b.fit.mapped, torch.zeros_like(a.fit.target))
-        bend = 2 * self.fidelity.value(difference) + self.t * move
+        product = 2 * self.fidelity.value(difference) + self.t * move
         if self.frame.redundant:
-            bend = bend + self.kappa * (move - squared_norm(a.image - b.image))
-        return ratio(bend, move).detach()
+            product = product + self.kappa * (move - squared_norm(a.image - b.image))
+        return ratio(product, move).detach()
 
     @without_graph
     def _objective(self, x: Tensor, image: Tensor, fit: Fit) -> Tensor:

@@ -64,6 +64,6 @@ class _Margin:
 
     def corrected(self, data: Tensor, gradient: Tensor) -> Tensor:
         """Change these rows of ``data`` so that the ``gradient`` in them vanishes."""
-        pull = torch.fft.rfft(gradient[..., self.rows, :]).mT[..., None]
-        change = self.solve(pull)[..., 0].mT
+        spectrum = torch.fft.rfft(gradient[..., self.rows, :]).mT[..., None]
+        change = self.solve(spectrum)[..., 0].mT
         return data.index_add(-2, self.rows, torch.fft.irfft(change, data.shape[-1]), alpha=-1)

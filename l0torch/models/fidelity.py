@@ -44,11 +44,11 @@ class Fidelity:
 
     def with_updated_boundary(self, fit: Fit, where: Tensor | None = None) -> Fit:
         """Move the unmeasured data towards Au, in the images that ``where`` marks."""
-        observed, pace = self.domain.observed, self.domain.pace
-        if observed is None or pace is None:
+        observed, step = self.domain.observed, self.domain.boundary_step
+        if observed is None or step is None:
             return fit
-        pace = 1 - observed if self.theta is None else pace  # For D = I, Au is the exact minimiser.
-        target = self._updated_boundary(fit, pace)
+        step = 1 - observed if self.theta is None else step  # For D = I, Au is the exact minimiser.
+        target = self._updated_boundary(fit, step)
         return Fit(fit.mapped, target if where is None else select(where, target, fit.target))
 
     def boundary_of(self, fit: Fit) -> tuple[Tensor, ...]:
@@ -88,8 +88,8 @@ class Fidelity:
         """
         return extrapolate(image, previous, weight) - self.gradient(fit)
 
-    def _updated_boundary(self, fit: Fit, pace: Tensor) -> Tensor:
-        return fit.target - self.encode(pace * self._decode(self._residual(fit)))
+    def _updated_boundary(self, fit: Fit, step: Tensor) -> Tensor:
+        return fit.target - self.encode(step * self._decode(self._residual(fit)))
 
     def _residual(self, fit: Fit) -> Tensor:
         """Return f − Au, as the data term holds it."""
@@ -134,9 +134,9 @@ class SpectralFidelity(Fidelity):
     def descend(self, fit: Fit, image: Tensor, previous: Tensor, weight: Tensor) -> Tensor:
         return self._decode(torch.addcmul(fit.mapped, self._residual(fit), self.back))
 
-    def _updated_boundary(self, fit: Fit, pace: Tensor) -> Tensor:
+    def _updated_boundary(self, fit: Fit, step: Tensor) -> Tensor:
         if self.margins is None:
-            return super()._updated_boundary(fit, pace)
+            return super()._updated_boundary(fit, step)
         return self.margins.taken_from(fit.target, self._residual(fit))
 
     def _residual(self, fit: Fit) -> Tensor:

@@ -32,7 +32,7 @@ class NonLocalMeans:
     tolerance: Tensor
     ceiling: Tensor
     power: Tensor
-    """These three say how much more may differ where the picture is busy."""
+    """These three say how much more may differ in textured areas."""
     reach: int
     noise_map: Tensor | None = None
     """The noise at each pixel against the level that ``sharpness`` assumes."""
@@ -51,10 +51,10 @@ def averaged(
         values, guide = (x.flatten(0, 1)[:, None] for x in (values, guide))
         numbers = [x.repeat_interleave(data.shape[1]) for x in numbers]
     falloff, tolerance, ceiling, power = (per_image(x, guide) for x in numbers)
-    # Where the picture is busy, more counts as alike; but never what is far beyond the noise.
-    busyness = tolerance * _roughness(guide)
-    busyness = busyness if noise is None else busyness / noise.square()
-    scale = (1 + ceiling * busyness / (ceiling + busyness)) ** -power
+    # In textured areas more counts as alike; but never what is far beyond the noise.
+    texture = tolerance * _roughness(guide)
+    texture = texture if noise is None else texture / noise.square()
+    scale = (1 + ceiling * texture / (ceiling + texture)) ** -power
     scale = scale if noise is None else scale / noise
     means = weighted_means(values, guide, scale, falloff.flatten(), settings.reach, fused)
     result = torch.lerp(first, means.view(first.shape), settings.trust)

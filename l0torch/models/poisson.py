@@ -38,28 +38,28 @@ class Counts:
         self.operator, self.pedestal = domain.operator, pedestal
         self.target = domain.data + pedestal
         self.exact = measured if clipped is None else measured - clipped
-        reach = self.operator.adjoint(torch.ones_like(domain.data))
+        sensitivity = self.operator.adjoint(torch.ones_like(domain.data))
         # A pixel's step is lengthened by the fraction of its light that was clipped.
-        unclipped = reach if clipped is None else self.operator.adjoint(1 - clipped)
+        unclipped = sensitivity if clipped is None else self.operator.adjoint(1 - clipped)
         if isinstance(self.operator, LayeredBlur):
             # Light that misses the stack counts too, or steps in the margins would be too long.
-            missed = (self.operator.gain - reach).relu()
-            reach, unclipped = reach + missed, unclipped + missed
-        self.pace = 1 / unclipped.maximum(_LEAST_MEASURED * reach)
+            missed = (self.operator.gain - sensitivity).relu()
+            sensitivity, unclipped = sensitivity + missed, unclipped + missed
+        self.step_size = 1 / unclipped.maximum(_LEAST_MEASURED * sensitivity)
         self.clipped = clipped
         if clipped is not None:  # At full weight, a flat area at the clip level would oscillate.
-            self.clipped = clipped / self.operator.forward(self.pace * reach).clamp(min=1)
-        self.pace, self.stride = self.pace * stride, stride
+            gain = self.operator.forward(self.step_size * sensitivity)
+            self.clipped = clipped / gain.clamp(min=1)
+        self.step_size, self.stride = self.step_size * stride, stride
 
     def factor(self, predicted: Tensor) -> Tensor:
         """Return what one Richardson-Lucy step multiplies the image by."""
         error = (self.target / predicted).sub_(1)
-        pull = error * self.exact
+        weighted = error * self.exact
         if self.clipped is not None:
-            pull = torch.addcmul(pull, error.relu(), self.clipped)
-        return (
-            (self.operator.adjoint(pull) * self.pace).clamp_(-self.stride / 2, self.stride).add_(1)
-        )
+            weighted = torch.addcmul(weighted, error.relu(), self.clipped)
+        change = self.operator.adjoint(weighted) * self.step_size
+        return change.clamp_(-self.stride / 2, self.stride).add_(1)
 
     def deviance(self, predicted: Tensor) -> Tensor:
         """Return the negative log-likelihood, less its least possible value."""

@@ -59,13 +59,13 @@ class SmoothedModel(AnalysisModel):
         image, *boundary = variables
         most = peak(self.sparsity.lam / self.delta.square()) + self.quadratic_weight
         curvature, z = most.detach().clamp(min=1e-12), self.frame.forward(image)
-        pull = self.weights(z) * z
+        gradient = self.weights(z) * z
         if self.sparsity.slope == "capped":  # Where φ is concave, the step's slope would exceed 1.
             fixed = z.detach()
             is_concave = 3 * self.sparsity.squares(fixed) > 2 * self.delta.square()
-            pull = torch.where(is_concave, self.weights(fixed) * fixed, pull)
+            gradient = torch.where(is_concave, self.weights(fixed) * fixed, gradient)
         rest = self.frame.forward(broadcast(self.t, image) * image + self.excess(image))
-        stepped = z - (pull + rest) / per_image(curvature, z)
+        stepped = z - (gradient + rest) / per_image(curvature, z)
         fit = self.fidelity.fit_with(image, boundary)
         image = self.nearest(stepped, curvature, fit.target, image)
         return (image, *self.fidelity.boundary_of(fit)), image

@@ -31,9 +31,9 @@ class SmoothedL1Model(AnalysisModel):
         z, squared = self.frame.forward(last), per_image(self.smoothing, ahead).square()
         weights = self.weights(z, self.smoothing) / per_image(self.coupling, z)
         squares, excess = self.sparsity.squares(z), z + weights * z - ahead
-        bend = weights * squared / (squares + squared)
+        curvature = weights * squared / (squares + squared)
         if not isinstance(self.sparsity, ComplexSparsity):
-            return z - excess / (1 + bend)
-        # Across its own direction, the modulus bends by the whole weight.
+            return z - excess / (1 + curvature)
+        # Across its own direction, the modulus's curvature is the whole weight.
         along = z * ratio(summed_over_parts(z * excess), squares)
-        return z - along / (1 + bend) - (excess - along) / (1 + weights)
+        return z - along / (1 + curvature) - (excess - along) / (1 + weights)

@@ -247,7 +247,7 @@ class PaddedDomain:
     """The image's size, if the grid is larger."""
     observed: Tensor | None = None
     """1 where ``data`` was measured and 0 where it is padding; None if all counts as measured."""
-    pace: Tensor | None = None
+    boundary_step: Tensor | None = None
     """The boundary update's step size: the fraction of its residual that a padded value loses."""
     reach: int = 0
     """The side of the kernel that the margins make room for."""

@@ -101,16 +101,17 @@ class FanBeam(Radon):
         """
         self._check_sinogram(y)
         values = full_precision(y)
-        turns, slants = constant(self.angles.detach(), values).deg2rad(), self._slants(values)
-        weighted = values * slants.cos()[:, None] * _angle_of_each_ray(turns, slants)
+        turns = constant(self.angles.detach(), values).deg2rad()
+        fan_angles = self._fan_angles(values)
+        weighted = values * fan_angles.cos()[:, None] * _angle_of_each_ray(turns, fan_angles)
         views = self._filter_views(weighted, self._ramp(y)) / self.ray_spacing
         views = views.reshape(-1, *y.shape[-2:]).permute(2, 0, 1)[:, :, None]
         count = max(1, _SAMPLES_AT_A_TIME // (self.size**2 * views.shape[1]))
-        parts = map(self._smeared, views.split(count), turns.split(count))
+        parts = map(self._back_projected, views.split(count), turns.split(count))
         image = sum(parts, values.new_zeros(()))
         return restore_precision(image.reshape(*y.shape[:-2], self.size, self.size), y)
 
-    def _smeared(self, views: Tensor, turns: Tensor) -> Tensor:
+    def _back_projected(self, views: Tensor, turns: Tensor) -> Tensor:
         """Back-project ``(views, images, 1, detectors)`` with the inverse square of the depth."""
         axis = indices_like(self.size, views) - self.pivot
         cos, sin = turns.cos()[:, None, None], turns.sin()[:, None, None]
@@ -119,15 +120,15 @@ class FanBeam(Radon):
         grid = F.pad(((2 * places + 1) / self.detectors - 1)[..., None], (0, 1))
         return (F.grid_sample(views, grid, align_corners=False) * nearness[:, None] ** 2).sum(0)
 
-    def _slants(self, like: Tensor) -> Tensor:
+    def _fan_angles(self, like: Tensor) -> Tensor:
         """Return each ray's angle to the one through the axis."""
         numbers = indices_like(self.detectors, like)
         return ((numbers - self.centre) * (self.ray_spacing / self.source)).atan()
 
     def _directions(self, turns: Tensor) -> tuple[Tensor, Tensor]:
-        slants = self._slants(turns)
+        fan_angles = self._fan_angles(turns)
         numbers = indices_like(self.detectors, turns)
-        return turns[:, None] - slants, numbers - self.source * slants.sin()
+        return turns[:, None] - fan_angles, numbers - self.source * fan_angles.sin()
 
     def _gains_for(self, y: Tensor) -> Tensor:
         # Near the source, the rays of a view crowd together, and so do the views' directions.
@@ -135,7 +136,7 @@ class FanBeam(Radon):
         return super()._gains_for(y) * (crowding * max(1, 1 / self.ray_spacing))
 
 
-def _angle_of_each_ray(turns: Tensor, slants: Tensor) -> Tensor:
+def _angle_of_each_ray(turns: Tensor, fan_angles: Tensor) -> Tensor:
     """Return the angle that each ray stands for, as ``(detectors, views)``.
 
     It is the inverse of the views' density at the ray's own source and at its other end.
@@ -148,4 +149,4 @@ def _angle_of_each_ray(turns: Tensor, slants: Tensor) -> Tensor:
     def at(angles: Tensor) -> Tensor:
         return density[(angles / grid[1]).round().long() % _DENSITY_POINTS]
 
-    return 1 / (at(turns) + at(turns + math.pi - 2 * slants[:, None]))
+    return 1 / (at(turns) + at(turns + math.pi - 2 * fan_angles[:, None]))

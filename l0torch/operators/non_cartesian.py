@@ -111,16 +111,16 @@ class NonCartesianMRI(CoilArray):
     def first_guess(self, y: Tensor) -> Tensor:
         """Return the gridding reconstruction: the adjoint of the density-compensated data."""
         gain = per_image(self.coil_gain(y).square().clamp(min=1e-30), y)
-        return self.adjoint(y / (gain * self._crowding(y)))
+        return self.adjoint(y / (gain * self._raw_density(y)))
 
     def density(self, like: Tensor) -> Tensor:
         """Return each sample's density, scaled to bound AAᵀ for one coil with a flat map."""
-        crowding = self._crowding(like)
-        image = crowding.new_zeros(1, 1, *self.size, dtype=as_complex(like[:0]).dtype)
+        density = self._raw_density(like)
+        image = density.new_zeros(1, 1, *self.size, dtype=as_complex(like[:0]).dtype)
         excess = power_iteration(
-            lambda v: self._spread(self._sampled(v) / crowding, self.size), image, _NORM_STEPS
+            lambda v: self._spread(self._sampled(v) / density, self.size), image, _NORM_STEPS
         )
-        return crowding * (_NORM_MARGIN * excess.to(crowding))
+        return density * (_NORM_MARGIN * excess.to(density))
 
     def meet(self, y: Any) -> tuple[LinearOperator, Any]:
         shape = tuple(self.trajectory.shape[:-1])
@@ -143,7 +143,7 @@ class NonCartesianMRI(CoilArray):
         return posed, batch
 
     def equalised(self, y: Tensor) -> Tensor:
-        return y * self._crowding(y).rsqrt()
+        return y * self._raw_density(y).rsqrt()
 
     def noise_in(self, y: Tensor) -> Tensor:
         """Return each item's noise, from the samples that lie furthest out."""
@@ -196,20 +196,20 @@ class NonCartesianMRI(CoilArray):
         return images.reshape(*y.shape[: -len(shape)], *size)
 
     @without_graph
-    def _crowding(self, like: Tensor) -> Tensor:
+    def _raw_density(self, like: Tensor) -> Tensor:
         """Return Σⱼ |⟨aᵢ, aⱼ⟩|² over the rows of the transform, which is 1 on a Cartesian grid."""
         points, (height, width) = 2 * self._points(like).detach(), self.size
         ones = as_complex(torch.ones_like(points[None, :, 0]))
         rows, columns = (1 - (torch.arange(2 * n).to(points) / n - 1).abs() for n in self.size)
         spread = spread_samples(ones, points, (2 * height, 2 * width)) * rows[:, None] * columns
-        crowding = 4 * sampled_spectrum(spread, points).real
-        return crowding.clamp(min=1).view(self.trajectory.shape[:-1])
+        density = 4 * sampled_spectrum(spread, points).real
+        return density.clamp(min=1).view(self.trajectory.shape[:-1])
 
     @without_graph
     def _middle(self, y: Tensor) -> Tensor:
         """Return the middle of each coil's Cartesian k-space, fitted to the samples near it."""
         grid = tuple(min(n, _CALIBRATION_GRID) for n in self.size)
-        points, weights = self._points(y).detach(), self._crowding(y).flatten().reciprocal()
+        points, weights = self._points(y).detach(), self._raw_density(y).flatten().reciprocal()
         weights = weights * (2 * points.abs() < points.new_tensor(grid)).all(1)
         if can_read(weights):
             near = weights.nonzero()[:, 0]

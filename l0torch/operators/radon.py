@@ -236,7 +236,7 @@ class Radon(LinearOperator):
         return fast_size(2 * self.detectors)
 
     def _ramp(self, y: Tensor) -> Tensor:
-        return _ramp(full_precision(y[:0]), self._fft_length)
+        return _ramp_filter(full_precision(y[:0]), self._fft_length)
 
     def _filter_views(self, y: Tensor, transfer: Tensor) -> Tensor:
         length = self._fft_length
@@ -253,7 +253,7 @@ class Radon(LinearOperator):
 
 
 @device_constant
-def _ramp(length: int) -> Tensor:
+def _ramp_filter(length: int) -> Tensor:
     """Return the ramp filter from its band-limited kernel, which gets the mean right."""
     lags = torch.arange(length, dtype=torch.float64)
     lags = torch.minimum(lags, length - lags)

@@ -69,7 +69,7 @@ def beads(*depths):
 
 
 @pytest.mark.parametrize(
-    ("scene", "planes", "share"),
+    ("scene", "planes", "fraction"),
     [
         (beads(19, 20, 21), slice(2, 39), 1),
         (beads(19, 20, 21), slice(18, 23), 3 / 8),
@@ -77,9 +77,9 @@ def beads(*depths):
     ],
     ids=["well inside", "in a thin stack", "at the faces"],
 )
-def test_the_sum_is_the_objects_however_much_of_its_light_the_stack_holds(scene, planes, share):
+def test_the_sum_is_the_objects_however_much_of_its_light_the_stack_holds(scene, planes, fraction):
     data, result = seen(scene, planes)
-    assert float(data.sum() / scene.sum()) == pytest.approx(share, rel=0.1)
+    assert float(data.sum() / scene.sum()) == pytest.approx(fraction, rel=0.1)
     assert float(result.sum() / scene.sum()) == pytest.approx(1, abs=0.02)
 
 
