@@ -63,7 +63,7 @@ class _Residuals:
 
 @dataclass(frozen=True)
 class ADMMIteration(Algorithm):
-    """ρ starts as the model's coupling, and the point's x is y."""
+    """The ADMM step. ρ starts as the model's coupling, and the point's x is y."""
 
     adaptive: bool
     """Whether ρ is rescaled to balance the two residuals (section 3.4.1)."""

@@ -92,7 +92,7 @@ def minimise_along(
     lam: float | Tensor,
     method: Method,
 ) -> Tensor:
-    """Do the same for the smooth part ½·curvature·α² + slope·α."""
+    """Minimise ½·curvature·α² + slope·α + ‖λ·(coefficients + α·direction)‖₁ in α, for a batch."""
     search = _METHODS[checked_method(method)]
     wide = wide_dtype(direction)
     weights = (lam * direction.abs()).flatten(1).to(wide)

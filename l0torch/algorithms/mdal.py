@@ -34,7 +34,7 @@ class MDALState(State):
 
 @dataclass(frozen=True)
 class MDALIteration(Algorithm):
-    """μ is the model's coupling, and the point is the running mean."""
+    """The MDAL step. μ is the model's coupling, and the point is the running mean."""
 
     gamma: Tensor
 

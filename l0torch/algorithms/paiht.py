@@ -37,7 +37,7 @@ class PAIHTState(State):
 
 @dataclass(frozen=True)
 class PAIHTIteration(Algorithm):
-    """η starts as the model's coupling, and the point's x is y."""
+    """The PAIHT step. η starts as the model's coupling, and the point's x is y."""
 
     d: Tensor
     growth: Number | None = None

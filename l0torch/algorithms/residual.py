@@ -30,18 +30,18 @@ _LEAST_LEVEL, _DENSEST = 1e-12, 0.4
 class ResidualState(State):
     previous: Tensor
     unthresholded: Tensor
-    """z."""
+    """z, the last iterate before thresholding."""
 
 
 @dataclass(frozen=True)
 class ResidualThresholding(Algorithm):
-    """The model has D ≈ (AAᵀ)⁻¹, γ as its step size, and τ as its threshold."""
+    """The step on a model that has D ≈ (AAᵀ)⁻¹, γ as its step size, and τ as its threshold."""
 
     leverage: Tensor
     """The diagonal of AᵀDA."""
     omega: Tensor
     onsager: Number
-    """β."""
+    """β, the weight of the Onsager correction."""
     on_support: Number
     """The factor on τ for the entries of the present support."""
 

@@ -18,7 +18,7 @@ from l0torch.models.base import Model, Point, Variables
 
 @dataclass(frozen=True)
 class CoefficientFreeModel(Model):
-    """Its points hold images only, and H is known only for a point that a step produced.
+    """The balanced model with points that hold only images. H is known only after a step.
 
     The prior needs only a method ``removed``, as ``Sparsity`` and ``Shrinkage`` have.
     """

@@ -26,7 +26,7 @@ class Fit:
     mapped: Tensor
     """Linear in the image, so that it extrapolates with it: Au, or for a convolution û."""
     target: Tensor
-    """f."""
+    """The data f, with the present guess of its unmeasured part."""
 
     def extrapolated(self, previous: Fit, weight: Tensor) -> Fit:
         return Fit(extrapolate(self.mapped, previous.mapped, weight), self.target)

@@ -72,7 +72,7 @@ class Shrinkage:
         return frame.adjoint(self._remainder(coefficients / scale, image) * scale), None
 
     def fused_removed(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the same by the fused kernels, with each image's penalty + ½‖c − rule(c)‖²."""
+        """Return Wᵀ(c − rule(c)) by the fused kernels, and each image's Moreau envelope."""
         spatial = spatial_part(self.frame)
         planes = image if spatial is self.frame else to_opponent(image)
         definition = replace(self, frame=spatial, fused=False)
@@ -80,7 +80,7 @@ class Shrinkage:
         return removed if spatial is self.frame else to_opponent(removed, transpose=True), cost
 
     def _in_few_launches(self, image: Tensor) -> Tensor:
-        """Return what one level removes. Its only group is then all bands but the low-pass one."""
+        """Return ``removed`` for a frame of one level, whose only group is all detail bands."""
         spatial, thresholds = spatial_part(self.frame), self.thresholds[:, :, :-1]
         planes = centred(image, 2, self.mean)
         planes = planes if spatial is self.frame else to_opponent(planes)
@@ -127,7 +127,7 @@ def positive(thresholds: Tensor, rule: Rule) -> Tensor:
 
 
 def mean_of(image: Tensor, axes: int) -> Tensor | None:
-    """Return what ``centred`` removes."""
+    """Return each plane's mean for ``centred`` to remove, or None on the CPU."""
     return None if image.is_cpu else image.detach().mean(last_axes(axes), keepdim=True)
 
 

@@ -140,7 +140,7 @@ class Blur3D(Convolution):
 
 
 class _WithLayers(Blur3D):
-    """Its domain pads only the image, which suits a data term that needs no inverse of A."""
+    """A blur whose domain pads only the image, for a data term that needs no inverse of A."""
 
     fused = False
 

@@ -120,7 +120,7 @@ class CoilArray(ScaledAdjoint):
         return ComplexDomain(AsPairs(encoding, torch.where(coarse == 0, 1, coarse.sgn())), data)
 
     def _for_each_set(self, image: Tensor) -> Tensor:
-        """Take a single image for that of the first set, with nothing folded onto it."""
+        """Return an image for each set; a single one becomes the first, and the others are 0."""
         if self.set_count == 1 or image.shape[1] > 1:
             return image
         return torch.cat([image, *[torch.zeros_like(image)] * (self.set_count - 1)], 1)

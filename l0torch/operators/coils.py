@@ -24,7 +24,7 @@ _WEAKEST, _ABOVE_NOISE = 4e-4, 8.0
 _SQUARINGS, _LEAST_ROWS = 5, 12
 _EDGE_OF_SUPPORT = 0.7, 0.85
 _FOLDED, _LEAST_FOLDED_AREA = 0.97, 0.02
-"""The second eigenvalue at which two parts of the object meet, and the fraction of it that must."""
+"""An image folds over if its second eigenvalue exceeds the first number on this fraction of it."""
 
 
 def centred_fft(x: Tensor, inverse: bool = False) -> Tensor:

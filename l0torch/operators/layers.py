@@ -115,7 +115,7 @@ class _ByFFT:
 
 
 class _BySums:
-    """Does the same by a compiled kernel's plain sums, on the CPU and without gradients."""
+    """Convolves along depth by a compiled kernel's plain sums, on the CPU and without gradients."""
 
     def __init__(self, kernel: Tensor, depth: int, sides: Sequence[int]) -> None:
         from l0torch.fused.depth import Correlation  # The compiler is slow to import.

@@ -40,7 +40,7 @@ class _LinearMap(torch.autograd.Function):
 
 
 def _like(constants: tuple[Any, ...], x: Tensor) -> list[Any]:
-    """Autocast may have changed the precision."""
+    """Cast the tensors among the constants to the dtype of ``x``, which autocast may have set."""
     return [each.to(x.dtype) if isinstance(each, Tensor) else each for each in constants]
 
 

@@ -76,8 +76,11 @@ class Prior(Penalty):
         return later
 
     def for_data(self, scale: Tensor, is_complex: bool, lead: float) -> Prior:
-        """Return the prior for images that were divided by ``scale``, with σ first 1 + ``lead``
-        times as large. Real and imaginary channels are denoised as separate images."""
+        """Return the prior for images that were divided by ``scale``.
+
+        σ starts 1 + ``lead`` times as large. Real and imaginary channels are denoised as separate
+        images.
+        """
         bound = copy.copy(self)
         bound._scale, bound._parts, bound._lead = scale, 1 + is_complex, lead
         return bound

@@ -18,7 +18,7 @@ THETA, LAM = 0.3, 4e-4
 
 
 def posed(solver_class, kappa=0.7, t=1e-3, **options):
-    """A solver's model and first state on a 6×7 image, with the same objective written densely."""
+    """Return a solver's model and first state on a 6×7 image, and its objective written densely."""
     kernel = torch.tensor([[0.1, 0.2, 0.05], [0.15, 0.4, 0.1]], dtype=torch.float64)
     blur, frame = l0.Blur(kernel, "periodic"), l0.Framelet("haar", 2)
     y = noisy(blur(grey(64)[None, :, 20:26, 10:17].double()), 0.02)

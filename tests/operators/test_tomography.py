@@ -68,7 +68,7 @@ def test_the_definition_takes_its_views_in_groups(monkeypatch):
 
 
 def off_centre(degrees, shift, detectors=141):
-    """By scikit-image and SciPy, with the axis at 70 + shift."""
+    """Return a noisy sinogram by scikit-image and SciPy, with the axis at 70 + shift."""
     image = np.roll(np.pad(shepp_logan(81).numpy(), 30), (6, -9), (0, 1))
     sinogram = scipy.ndimage.shift(skimage.transform.radon(image, degrees), (shift, 0))
     return (sinogram + np.random.default_rng(0).normal(0, 0.1, sinogram.shape))[:detectors]

@@ -75,7 +75,7 @@ def test_fused_haar_on_two_threads_gives_conv3ds_remainder_and_cost(size, two_th
 
 
 def recorded(peak=200):
-    """Counts of a scene that goes on beyond all six faces, and its truth."""
+    """Return the counts of a scene that goes on beyond all six faces, and its truth."""
     scene, inside = specimen((24, 44, 44)), (slice(4, -4), slice(6, -6), slice(6, -6))
     light = torch.from_numpy(scipy.signal.fftconvolve(scene, LENS.kernel, "same"))[inside].relu()
     return torch.poisson(peak * light + 2), peak * scene[inside] + 2

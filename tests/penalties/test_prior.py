@@ -11,7 +11,7 @@ BLUR = l0.Blur.gaussian(1.0, 5, "periodic")
 
 
 def wiener(x, sigma):
-    """The proximal map of ½‖x‖², with which the minimiser is Tikhonov's."""
+    """Apply the proximal map of ½‖x‖², with which the minimiser is Tikhonov's."""
     return x / (1 + sigma**2)
 
 
