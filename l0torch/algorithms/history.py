@@ -53,6 +53,7 @@ class History:
 
     @classmethod
     def of_records(cls, records: Sequence[Record]) -> History:
+        """Stack the rows of a solve's steps, without their graphs."""
         like = records[0].objective
         rows = [each.detach().to(like).flatten() for r in records for each in vars(r).values()]
         return cls(*torch.stack(rows).unflatten(0, (len(records), -1)).unbind(1))

@@ -50,6 +50,7 @@ class TwoBlockModel:
         return Point(y, x, Fit(x, x), value.detach().flatten().to(wide_dtype(x)))
 
     def best_x(self, y: Tensor, start: Tensor) -> Tensor:
+        """Return the x that minimises f + H(·, y), by L-BFGS if no ``argmin_x`` is given."""
         if self.argmin_x is not None:
             return self.argmin_x(y)
         x = start.detach().clone().requires_grad_()

@@ -33,6 +33,8 @@ class ReweightingState(State):
 
 @dataclass(frozen=True)
 class ReweightingIteration(Algorithm):
+    """The step along a direction that a subclass chooses."""
+
     line_search: Method | None
     column_energy: Tensor
     """The mean squared norm of A's columns."""

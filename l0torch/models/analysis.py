@@ -34,6 +34,7 @@ class Mapped:
         return Mapped(*(per_image(amount, part) * part for part in vars(self).values()))
 
     def plus(self, other: "Mapped", amount: Tensor) -> "Mapped":
+        """Return self + amount·other, with one amount for each image."""
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Mapped(*(mine + per_image(amount, theirs) * theirs for mine, theirs in pairs))
 
@@ -65,10 +66,12 @@ class AnalysisModel(Model):
         return Point(image, image, fit, misfit)
 
     def direction(self, image: Tensor) -> Mapped:
+        """Return a direction d with Ad and Wd."""
         data = self._measured(self.domain.operator.forward(image))
         return Mapped(image, data, self.frame.forward(image))
 
     def at(self, image: Tensor) -> Mapped:
+        """Return an image u with Au − f and Wu."""
         mapped = self.direction(image)
         return Mapped(image, mapped.data - self._measured(self.domain.data), mapped.coefficients)
 

@@ -104,6 +104,7 @@ class Fidelity:
         return self.domain.operator.forward(image)
 
     def encode(self, data: Tensor) -> Tensor:
+        """Convert padded data to the form in which a ``Fit`` holds it."""
         return data
 
     def _decode(self, data: Tensor) -> Tensor:
@@ -162,6 +163,7 @@ def _parseval(size: tuple[int, ...]) -> Tensor:
 
 
 def fidelity_for(domain: PaddedDomain, theta: Tensor | None) -> Fidelity:
+    """Return the data term of a domain, held as spectra if its operator is a convolution."""
     if isinstance(domain.operator, Circulant):
         return SpectralFidelity(domain, theta, domain.operator)
     return Fidelity(domain, theta)

@@ -16,6 +16,7 @@ from l0torch.operators.linalg import conjugate_gradients, power_iteration
 from l0torch.operators.margins import Margins
 
 _STEP_PER_PIXEL = 0.25
+"""How fast the boundary update's step size grows with the distance from the data."""
 
 
 class LinearOperator(nn.Module):
@@ -290,9 +291,11 @@ class AsPairs(LinearOperator):
         self.signal_axes = inner.signal_axes
 
     def joined(self, x: Tensor) -> Tensor:
+        """Return the complex image that has these real and imaginary channels."""
         return torch.complex(*x.chunk(2, 1)) * self.phase
 
     def parted(self, image: Tensor) -> Tensor:
+        """Return a complex image's real and imaginary channels, undoing ``joined``."""
         image = image / self.phase
         return torch.cat([image.real, image.imag], 1)
 

@@ -28,6 +28,7 @@ _FOLDED, _LEAST_FOLDED_AREA = 0.97, 0.02
 
 
 def centred_fft(x: Tensor, inverse: bool = False) -> Tensor:
+    """Return the orthonormal 2-D FFT or its inverse, with both origins at the middle pixel."""
     transform = torch.fft.ifft2 if inverse else torch.fft.fft2
     shifted: Tensor = torch.fft.fftshift(
         transform(torch.fft.ifftshift(x, (-2, -1)), norm="ortho"), (-2, -1)
@@ -51,6 +52,7 @@ def calibration_size(mask: Tensor) -> tuple[int, int]:
 
 
 def middle_of(x: Tensor, size: tuple[int, int] | list[int]) -> Tensor:
+    """Return a view of the block of this size about the middle pixel."""
     top, left = (n // 2 - m // 2 for n, m in zip(x.shape[-2:], size, strict=True))
     return x[..., top : top + size[0], left : left + size[1]]
 

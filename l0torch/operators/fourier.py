@@ -15,6 +15,7 @@ from l0torch.reporting import warn
 from l0torch.tracing import can_read
 
 _MOST_PHASE = 0.004
+"""The fraction of the energy by which a real image's opposite samples may differ, beyond noise."""
 
 
 class MaskedFourier(LinearOperator):

@@ -130,6 +130,7 @@ def _as_meant(values: Tensor | ArrayLike) -> Tensor:
 
 
 def checked_mask(values: Tensor | ArrayLike) -> Tensor:
+    """Return a mask as a tensor, and refuse one that is complex, misshapen or 0 everywhere."""
     mask = as_finite_tensor(values, "mask")
     if not 2 <= mask.ndim <= 4 or mask.is_complex():
         raise ValueError(

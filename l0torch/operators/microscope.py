@@ -75,6 +75,7 @@ class Objective:
 
 @made_on_the_host
 def widefield(lens: Objective, voxel: Voxel, size: Sequence[int] | None) -> Tensor:
+    """Return a widefield microscope's kernel, which by default reaches 12 depths of focus."""
     depth = 12 * lens.depth_of_focus
     radius = 0.6 * depth * math.tan(min(lens.angle, 1)) + 3 * lens.airy_radius
     return _sampled(lens.intensity, lens, voxel, _size(lens, voxel, size, depth, radius))
@@ -84,6 +85,7 @@ def widefield(lens: Objective, voxel: Voxel, size: Sequence[int] | None) -> Tens
 def confocal(
     lens: Objective, laser: Objective, pinhole: float, voxel: Voxel, size: Sequence[int] | None
 ) -> Tensor:
+    """Return a confocal microscope's kernel, for a pinhole's diameter in Airy units."""
     if not 0 <= pinhole <= 20:
         raise ValueError(f"The pinhole must be from 0 to 20 Airy units, not {pinhole}.")
 

@@ -25,6 +25,7 @@ from l0torch.operators.inputs import ArrayLike, as_finite_tensor, hold
 from l0torch.operators.mask import checked_mask, fitted_mask
 
 _MARGIN = 1.05
+"""The factor by which another estimate of the noise must undercut that of the outermost samples."""
 
 
 class MRI(CoilArray):

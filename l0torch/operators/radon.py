@@ -25,6 +25,7 @@ _NEAR, _NORM_STEPS = 0.1, 10
 _MOST_COMPARED = 1024
 """From so many views on, their density is measured around only some of them."""
 _DIP_PER_PEAK = 0.003
+"""How far below its noise a sinogram of attenuation may dip, as a fraction of its peak."""
 _VIEWS_THAT_MAY_MEET = 2.5
 """Up to so many views at one angle, as over a whole turn, count in the term for a ray's length."""
 

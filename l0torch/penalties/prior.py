@@ -14,6 +14,7 @@ from l0torch.batch import constant, corner, per_image
 from l0torch.penalties.base import Penalty, Weight, safe_sqrt
 
 _DECAY = 0.75
+"""The factor by which σ's excess over its last value falls at each iteration."""
 
 
 class Prior(Penalty):
