@@ -64,10 +64,11 @@ def scores(output: Output, truths: Sequence[Page]) -> dict[str, float | None]:
     if shapes[0] != shapes[1]:
         raise ValueError(f"The reference has shape {shapes[1]} but the result has {shapes[0]}.")
     psnrs, ssims = [], []
-    for pair in zip(restored, truths, strict=True):
-        image, truth = (np.atleast_3d(_values(page)) for page in pair)
-        if pair[0].pixels.dtype.kind == "f":
-            image = image * np.float32(output.unit)
+    units = [unit for _, unit in output.pages_with_units()]
+    for page, true_page, unit in zip(restored, truths, units, strict=True):
+        image, truth = (np.atleast_3d(_values(each)) for each in (page, true_page))
+        if page.pixels.dtype.kind == "f":
+            image = image * np.float32(unit)
         peak = 1.0 if np.nanmax(truth) <= 2 else float(np.nanmax(truth) - np.nanmin(truth))
         error = float(np.nanmean((image - truth) ** 2, dtype=np.float64))
         psnrs.append(10 * math.log10(peak**2 / error) if error else math.inf)

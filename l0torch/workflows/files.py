@@ -110,7 +110,8 @@ def _windowed(output: Output) -> Output:
     may_have_white = all(solve.white == 1 for solve in output.solves)
     white = 1.0 if (may_have_white and 0.5 < highest < 1.2) or highest <= 0 else highest
     pages = [Page((page.pixels / white).clip(0, 1)) for page in output.pages]
-    return replace(output, pages=pages, unit=white, facts=output.facts | {"white": white})
+    facts = output.facts | {"white": white}
+    return replace(output, pages=pages, units=[white] * len(pages), facts=facts)
 
 
 def _is_unchanged_jpeg(job: Job, output: Output) -> bool:

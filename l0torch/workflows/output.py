@@ -59,8 +59,8 @@ class Output:
     """Only the first keeps its image, for the report."""
     first_data: Pixels | None = None
     """The data of the first solve, for the report."""
-    unit: float = 1.0
-    """What 1 in a page of floats stands for, with white at 1."""
+    units: list[float] = field(default_factory=list)
+    """For each page, the factor that puts white at 1 if it holds floats. Empty means all 1."""
     notes: list[str] = field(default_factory=list)
     """The notes about the whole file."""
     facts: dict[str, Any] = field(default_factory=dict)
@@ -78,6 +78,10 @@ class Output:
         self.pages += other.pages
         for solve in other.solves:
             self.add(solve, other.first_data)
+
+    def pages_with_units(self) -> list[tuple[Page, float]]:
+        """Return each page with its entry of ``units``."""
+        return list(zip(self.pages, self.units or [1.0] * len(self.pages), strict=True))
 
     def data_as_solved(self) -> Pixels:
         """Return the data of the first solve in the units of its result."""

@@ -90,7 +90,7 @@ class PictureTask:
             output.notes.append(f"The values were divided by {self.factor**2:g}, to keep the flux.")
         elif may_widen and not options.float:
             output.pages = narrowed(output.pages, pages, output.notes)
-        output.unit = 1 / white_of(pages[0].pixels.dtype)
+        output.units = [1 / white_of(page.pixels.dtype) for page in pages]
         output.notes += self.kernels.taken_notes() + self.mask_notes
         if options.amount != 1:
             percentage = f"{100 * options.amount:.3g}%"

@@ -232,8 +232,8 @@ def reconstruct_mri(
 
 def slices_of(output: Output) -> Tensor | list[Tensor]:
     """Return a scan's slices in its own units, stacked if there are several of one size."""
-    images = [torch.from_numpy(page.pixels * np.float32(output.unit)) for page in output.pages]
-    return stacked_if_alike(images)
+    slices = [page.pixels * np.float32(unit) for page, unit in output.pages_with_units()]
+    return stacked_if_alike([torch.from_numpy(each) for each in slices])
 
 
 def stacked_if_alike(images: list[Tensor]) -> Tensor | list[Tensor]:

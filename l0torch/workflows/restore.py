@@ -192,11 +192,8 @@ def _job(
 
 def _pages_of(output: Output) -> Tensor | list[Tensor]:
     images = []
-    for page in output.pages:
-        is_scaled = page.pixels.dtype.kind == "f" and output.unit != 1
-        if is_scaled:
-            page = replace(
-                page, pixels=page.with_nan().pixels * np.float32(output.unit), no_data=None
-            )
+    for page, unit in output.pages_with_units():
+        if page.pixels.dtype.kind == "f" and unit != 1:
+            page = replace(page, pixels=page.with_nan().pixels * np.float32(unit), no_data=None)
         images.append(as_picture(page))
     return stacked_if_alike(images)

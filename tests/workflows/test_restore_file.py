@@ -166,3 +166,16 @@ def test_docstrings_explain_each_argument_and_their_examples_run(function):
     example = doctest.DocTestParser().get_doctest(function.__doc__, {}, function.__name__, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted > failed == 0
+
+
+@pytest.mark.parametrize("as_floats", [False, True])
+def test_pages_of_different_types_each_keep_their_own_white(as_floats):
+    picture = grey(24).squeeze().numpy()
+    with tifffile.TiffWriter("mixed.tif") as tiff:
+        for white, dtype in ((255, np.uint8), (65535, np.uint16), (1, np.float32)):
+            tiff.write((white * picture).astype(dtype), metadata=None)
+    result = l0.restore_file(
+        "mixed.tif", "out.tif", "denoise", noise=0.002, float=as_floats, reference="mixed.tif"
+    )
+    assert torch.allclose(result.image, l0.read_image("mixed.tif"), atol=0.05)
+    assert result.figures["psnr"] > 40
