@@ -38,12 +38,12 @@ def planes_of(document: Any, path: Path, pages: int) -> dict[int, tuple[Place, S
             must_be_beside(path, element.getAttribute(attribute))
     planes = {}
     for image, pixels in enumerate(_all(document, "Pixels")):
-        axes = pixels.getAttribute("DimensionOrder")[:1:-1]
+        axes = _axes(pixels)
         sizes = {axis: _number(pixels, f"Size{axis}", 1) for axis in axes}
         sizes["C"] //= max(_number(each, "SamplesPerPixel", 1) for each in _channels(pixels))
         shape, spacing = tuple(sizes.values()), tuple(_length(pixels, axis) for axis in "ZYX")
         for block in _own_blocks(pixels, path.name):
-            first = np.ravel_multi_index([_number(block, f"First{a}", 0) for a in axes], shape)
+            first = np.ravel_multi_index(_first_plane(block, axes), shape)
             page, rest = _number(block, "IFD", 0), math.prod(shape) - int(first)
             count = _number(block, "PlaneCount", 1 if block.hasAttribute("IFD") else rest)
             if page + count > pages:
@@ -71,10 +71,20 @@ def refitted(document: Any, pages: list[Page], name: str) -> str:
         pixels.setAttribute("Type", type_of(values))
         if pixels.hasAttribute("SignificantBits"):  # Sharper peaks may need them all.
             pixels.setAttribute("SignificantBits", str(8 * values.itemsize))
-    for link in _all(document, "UUID"):
-        if link.hasAttribute("FileName") and _is_own(link, None):
-            link.setAttribute("FileName", name)
+    _rename_links(document, pages, name)
     return document.toxml(encoding="UTF-8").decode()
+
+
+def _rename_links(document: Any, pages: list[Page], name: str) -> None:
+    """Point the links to this file's own planes at its new name."""
+    held = {(page.place.image, page.place.index) for page in pages if page.place is not None}
+    for image, pixels in enumerate(_all(document, "Pixels")):
+        for block in _all(pixels, "TiffData"):
+            # Without a UUID on the root, only the planes tell which links are to this file.
+            is_held = (image, _first_plane(block, _axes(pixels))) in held
+            for link in _all(block, "UUID"):
+                if link.hasAttribute("FileName") and (is_held or _is_own(link, name)):
+                    link.setAttribute("FileName", name)
 
 
 def type_of(values: Pixels) -> str:
@@ -101,10 +111,19 @@ def _own_blocks(pixels: Any, name: str) -> Iterator[Any]:
             yield block
 
 
-def _is_own(link: Any, name: str | None) -> bool:
+def _is_own(link: Any, name: str) -> bool:
     own = link.ownerDocument.documentElement.getAttribute("UUID")
     text = "".join(node.data for node in link.childNodes if node.nodeType == node.TEXT_NODE)
     return bool(text.strip() == own if own else link.getAttribute("FileName") == name)
+
+
+def _axes(pixels: Any) -> str:
+    """Return the axes other than Y and X, the slowest first."""
+    return pixels.getAttribute("DimensionOrder")[:1:-1]
+
+
+def _first_plane(block: Any, axes: str) -> tuple[int, ...]:
+    return tuple(_number(block, f"First{axis}", 0) for axis in axes)
 
 
 def _channels(pixels: Any) -> list[Any]:

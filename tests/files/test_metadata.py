@@ -106,3 +106,21 @@ def test_warnings_have_the_same_text_for_other_files_and_figures(tmp_path):
             l0.write_image(path.with_suffix(".jpg"), kernel, like=path)
     assert {each.category for each in caught} == {l0.RestorationWarning}
     assert (len(caught), len({str(each.message) for each in caught})) == (4, 2)
+
+
+def test_ome_links_follow_the_new_name_without_a_uuid_on_the_root(tmp_path):
+    blocks = "".join(
+        f'<TiffData FirstC="{c}" IFD="0" PlaneCount="2">'
+        f'<UUID FileName="{name}">urn:uuid:{c}</UUID></TiffData>'
+        for c, name in enumerate(("in.ome.tif", "other.ome.tif"))
+    )
+    xml = (
+        '<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06"><Image ID="Image:0">'
+        '<Pixels ID="Pixels:0" Type="uint8" DimensionOrder="XYZCT" SizeX="8" SizeY="8" SizeZ="2" '
+        f'SizeC="2" SizeT="1">{blocks}</Pixels></Image></OME>'
+    )
+    source, target = tmp_path / "in.ome.tif", tmp_path / "out.ome.tif"
+    tifffile.imwrite(source, np.zeros((2, 8, 8), np.uint8), description=xml, metadata=None)
+    l0.write_image(target, l0.read_image(source), like=source)
+    links = ElementTree.fromstring(tifffile.tiffcomment(target)).iterfind(".//{*}UUID")
+    assert [link.get("FileName") for link in links] == ["out.ome.tif", "other.ome.tif"]
