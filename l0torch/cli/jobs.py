@@ -9,14 +9,9 @@ from l0torch.files.folders import images_under
 from l0torch.files.formats import BY_SUFFIX, SUFFIXES, format_for, suffix_of
 from l0torch.reporting import warn
 from l0torch.workflows.jobs import EXTRAS, Job, flag_of, names_file, refuse_clashes
-from l0torch.workflows.naming import HDF5, ending_for, is_result, with_ending, writable
+from l0torch.workflows.naming import SCAN_SUFFIXES, ending_for, is_result, with_ending, writable
 from l0torch.workflows.options import Options
 from l0torch.workflows.scans import is_one_scan
-
-_READ_BY: dict[str, Collection[str]] = {
-    "ct": (*BY_SUFFIX, ".mat", *HDF5),
-    "mri": (".npy", ".mat", ".cfl", *HDF5),
-}
 
 CANNOT_RESUME = (
     "--skip-existing cannot tell whether a file that is its own output has been restored; "
@@ -43,7 +38,7 @@ def plan_jobs(arguments: Namespace, options: Options) -> list[Job]:
             raise ValueError(
                 f"Several inputs need a folder for -o, and {output} names a file.{hint}"
             )
-        suffixes, written = _READ_BY.get(arguments.task, BY_SUFFIX), [output, *extras.values()]
+        suffixes, written = SCAN_SUFFIXES.get(options.task, BY_SUFFIX), [output, *extras.values()]
         found = [(path, Path(f"{path.resolve().name}.tif")) for path in scans]
         others = [path for path in inputs if path not in scans]
         found += [pair for path in others for pair in _sources(path, suffixes, written)]

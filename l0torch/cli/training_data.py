@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from l0torch.files.folders import images_under
-from l0torch.files.formats import BY_SUFFIX
 from l0torch.files.page import Pixels
 from l0torch.files.tables import read_table
 from l0torch.operators.base import LinearOperator
@@ -23,13 +22,13 @@ from l0torch.training.data import PatchDataModule
 from l0torch.training.loaders import NumberedBatches
 from l0torch.training.measured_data import MeasurementDataModule
 from l0torch.workflows.ct import without_stripes
+from l0torch.workflows.jobs import flag_of
 from l0torch.workflows.kernels import Kernels
-from l0torch.workflows.naming import HDF5
+from l0torch.workflows.naming import SCAN_SUFFIXES
 from l0torch.workflows.options import Options
 from l0torch.workflows.scans import ScanReader
 
 _TASKS = "deblur:7,denoise:3"
-_SCAN_SUFFIXES = *BY_SUFFIX, ".mat", *HDF5
 _CLASHES = {
     "degradation": ("operator", "tasks", "degraded"),
     "self_supervised": ("tasks", "degraded"),
@@ -69,8 +68,8 @@ def _check(arguments: Namespace) -> None:
     for name, others in _CLASHES.items():
         for other in others:
             if getattr(arguments, name) and getattr(arguments, other) is not None:
-                flag = name.replace("_", "-")
-                raise ValueError(f"--{flag} and --{other} both say what the data is; give one.")
+                flag = flag_of(name)
+                raise ValueError(f"{flag} and --{other} both say what the data is; give one.")
     if arguments.gain is not None and not (arguments.self_supervised or arguments.degradation):
         raise ValueError("--gain is for --self-supervised or --degradation.")
 
@@ -92,7 +91,7 @@ def _given_noise(arguments: Namespace) -> Noise | float | None:
 def _sinograms(folder: Path, scanner: Radon) -> list[Pixels]:
     """Read every slice of a folder's scans as ``l0torch ct`` does."""
     reader, sinograms = ScanReader(Options("ct", angles=scanner)), []
-    for path in images_under(folder, _SCAN_SUFFIXES):
+    for path in images_under(folder, SCAN_SUFFIXES["ct"]):
         try:
             for scan in reader.read(path):
                 if len(scan.sinograms[0]) != scanner.detectors:
@@ -123,9 +122,9 @@ def _operator(text: str) -> LinearOperator:
     if kind == "upscale" and len(counts) == 1:
         return Downsample(counts[0], centred=True)
     if kind == "inpaint" and rest:
-        return Mask(read_table(Path(rest), None) != 0)
+        return Mask(read_table(Path(rest)) != 0)
     if kind == "mri" and rest:
-        return MRI(read_table(Path(rest), None) != 0)
+        return MRI(read_table(Path(rest)) != 0)
     if kind == "blur":
         kernels = Kernels(Options("deblur", kernel=rest))
         kernel = kernels.kernel(0, 1, (None,) * 3, kernels.has_depth)

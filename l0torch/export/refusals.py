@@ -23,7 +23,7 @@ class Capturable(nn.Module):
         is_sparse = operator is not None and operator.signal_axes is not None
         is_exportable = self.follows_old_exporter and is_sparse
         if not (is_exportable if torch.onnx.is_in_onnx_export() else self.follows_jit_trace):
-            refuse(jit_tracer())
+            refuse(_jit_tracer())
 
     def __prepare_scriptable__(self) -> NoReturn:
         refuse("torch.jit.script")
@@ -31,7 +31,7 @@ class Capturable(nn.Module):
     def _slow_forward(self, *arguments: Any, **keywords: Any) -> Any:
         # Only TorchScript's tracer calls this. Its ONNX exporter passes keywords by position.
         if len(arguments) > 2 and torch.onnx.is_in_onnx_export():
-            refuse(jit_tracer())
+            refuse(_jit_tracer())
         return super()._slow_forward(*arguments, **keywords)
 
 
@@ -53,7 +53,7 @@ def check_capture(y: Any) -> None:
         refuse("make_fx")
 
 
-def jit_tracer() -> str:
+def _jit_tracer() -> str:
     """Return the name of the call that started TorchScript's tracer."""
     return (
         "torch.onnx.export(dynamo=False)" if torch.onnx.is_in_onnx_export() else "torch.jit.trace"

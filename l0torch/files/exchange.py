@@ -17,7 +17,7 @@ def read_scan(path: Path) -> RawScan:
         if hdf5.member(file, "exchange/data") is None:
             if hdf5.is_nexus(file):
                 return nexus.scan_in(file)
-            held = ", ".join(list(file)[:8]) or "nothing"
+            held = hdf5.listing(file)
             raise Unsupported(
                 f"it is no NeXus, and has no /exchange/data, as Data Exchange has; it holds {held}."
             )

@@ -28,8 +28,8 @@ def images_under(
             others.setdefault(reason, []).append(str(path))
     for reason, names in others.items():
         for start in range(0, len(names), _NAMES_IN_A_WARNING):
-            listed = ", ".join(names[start : start + _NAMES_IN_A_WARNING])
-            warn(f"Passed over {listed}: {reason}.")
+            shown = ", ".join(names[start : start + _NAMES_IN_A_WARNING])
+            warn(f"Passed over {shown}: {reason}.")
     if not paths:
         where = " outside the output folder" if outputs else ""
         readable = " ".join(each for each in suffixes if _obstacle(each) is None)

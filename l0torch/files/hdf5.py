@@ -22,7 +22,7 @@ def is_hdf5(path: Path) -> bool:
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
     with blamed_on(path):
-        has_parts = require_contained(path, set())
+        has_parts = _require_contained(path, set())
         # HDF5 looks for raw storage in the working folder, and not beside the file.
         with (
             h5py.File(path.absolute(), "r") as file,
@@ -44,6 +44,11 @@ def member(group: Any, name: str) -> Any:
 
 def _absent(name: str) -> Unsupported:
     return Unsupported(f"it points to {name}, which is not beside it; copy that file too.")
+
+
+def listing(file: Any) -> str:
+    """Return the names of the file's first few members, for an error message."""
+    return ", ".join(list(file)[:8]) or "nothing"
 
 
 def is_nexus(file: Any) -> bool:
@@ -97,7 +102,7 @@ def _parts(dataset: Any) -> Iterator[tuple[str, str | None]]:
         yield source.file_name, source.dset_name
 
 
-def require_contained(path: Path, seen: set[Path]) -> bool:
+def _require_contained(path: Path, seen: set[Path]) -> bool:
     """Refuse a file that leads outside its folder, and return whether it names any other file.
 
     Links, external storage and virtual datasets can name files, and each is checked in turn.
@@ -110,7 +115,7 @@ def require_contained(path: Path, seen: set[Path]) -> bool:
         must_be_beside(path, name)
         target = path.parent / name
         if target.is_file() and target.resolve() not in seen and is_hdf5(target):
-            require_contained(target, seen)
+            _require_contained(target, seen)
     return bool(named)
 
 

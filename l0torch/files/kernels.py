@@ -59,8 +59,7 @@ def read_kernel(
     for note in file.notes:
         logger.info("%s: %s", path, note)
     for correction in dict.fromkeys(file.corrections):
-        text = f"{correction} Give mend=False to keep it as it is."
-        warn(text)
+        warn(f"{correction} Give mend=False to keep it as it is.")
     return torch.stack(kernels) if kernels[1:] else kernels[0]
 
 
@@ -131,11 +130,9 @@ class KernelFile:
         return values
 
     def _correction(self, text: str, figure: str = "", in_general: str = "") -> None:
-        self.note(text.format(figure))
+        if (note := text.format(figure)) not in self.notes:
+            self.notes.append(note)
         self.corrections.append(text.format(in_general))
-
-    def note(self, text: str) -> None:
-        self.notes += [text] * (text not in self.notes)
 
 
 def _check_size(shape: tuple[int, ...]) -> None:

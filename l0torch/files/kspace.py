@@ -156,7 +156,7 @@ def _of_hdf5(path: Path, variable: str | None) -> Pixels:
     with hdf5.opened(path) as file:
         name = variable or "kspace"
         if not hasattr(hdf5.member(file, name), "shape"):
-            held = ", ".join(list(file)[:8]) or "nothing"
+            held = hdf5.listing(file)
             raise Unsupported(f"it has no array {name!r}, but {held}; name one with --variable.")
         return hdf5.loaded(file[name])
 

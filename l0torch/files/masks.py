@@ -23,13 +23,18 @@ def read_mask(path: Path, index: int | None, invert: bool) -> tuple[Pixels, list
         invert = invert or _are_strokes(page)
         notes.append(f"The mask's {'opaque' if invert else 'transparent'} parts were filled in.")
     values = as_finite_tensor(values.astype(np.float64), f"mask in {path}").numpy()
-    low, high = min(values.min(), 0), values.max()
-    whiteness = (values - low) / ((high - low) or 1)
-    untouched = 1 - whiteness if invert else whiteness
+    untouched = normalised_mask(values, invert)
     if untouched.max() <= 0.5:
         return np.zeros(values.shape, bool), notes
     slack = _SLACK_OF_JPEG if format_of(path) == "JPEG" else _SLACK
     return untouched >= np.median(untouched[untouched > 0.5]) - slack, notes
+
+
+def normalised_mask(values: Pixels, invert: bool) -> Pixels:
+    """Scale a mask to [0, 1], with 1 where pixels are known: its maximum, unless ``invert``."""
+    low = min(values.min(), 0)
+    whiteness = (values - low) / ((values.max() - low) or 1)
+    return 1 - whiteness if invert else whiteness
 
 
 def _is_black_and_white(page: Page) -> bool:

@@ -40,14 +40,10 @@ def fitting(pages: list[Page], record: Format) -> list[Page]:
     if not record.metadata:  # Nobody expects a bare array to hold more.
         return pages
     if lost:
-        _warn(f"{record.name} cannot hold {' or '.join(lost)}; left out.")
+        warn(f"{record.name} cannot hold {' or '.join(lost)}; left out.")
     for what in dict.fromkeys(each for page in pages for each in page.left_out):
-        _warn(f"The output lacks the original's {what}.")
+        warn(f"The output lacks the original's {what}.")
     return pages
-
-
-def _warn(text: str) -> None:
-    warn(text)
 
 
 def _has(page: Page, key: str) -> bool:

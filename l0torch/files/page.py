@@ -226,8 +226,7 @@ def marked(pixels: Pixels, missing: Pixels, no_data: float) -> Pixels:
 def without_map_tags(tags: tuple[Any, ...]) -> tuple[Any, ...]:
     kept = tuple(tag for tag in tags if tag[0] not in MAP_TAGS)
     if len(kept) < len(tags):
-        text = "The GeoTIFF coordinates no longer fit, and were dropped."
-        warn(text)
+        warn("The GeoTIFF coordinates no longer fit, and were dropped.")
     return kept
 
 

@@ -81,7 +81,7 @@ class ProjectionFolder:
             white, dark = (field_of(frames, data, name) for name, frames in fields.items())
         if self.angles is None:
             return RawScan(data, white, dark)
-        angles = read_table(self.angles, None).ravel()
+        angles = read_table(self.angles).ravel()
         return RawScan(data, white, dark, angles, angle_unit_in(self.angles.stem))
 
 

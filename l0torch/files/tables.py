@@ -15,9 +15,9 @@ _MOST_LISTED = 12
 _MOST_BYTES_PER_NUMBER = 128
 
 
-def read_table(path: Path, index: int | None) -> Pixels:
+def read_table(path: Path) -> Pixels:
     """Read one 2-D array of a file in float64. Colour is averaged, and alpha multiplies it."""
-    return one_of(tables_in(path), index, path).as_premultiplied_grey().astype(np.float64)
+    return one_of(tables_in(path), None, path).as_premultiplied_grey().astype(np.float64)
 
 
 def one_of(tables: list[Table], index: int | None, path: Path) -> Page:

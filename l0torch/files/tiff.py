@@ -81,8 +81,7 @@ def _at_full_size(stored: list[Any]) -> list[Any]:
     nested = [each.aspage() for page in stored if page.is_reduced for each in page.pages or ()]
     full = [page for page in (*stored, *nested) if not page.is_reduced] or stored
     if len(full) < len(stored) or any(page.subifds for page in stored):
-        text = "The reduced copies in this TIFF are left out."
-        warn(text)
+        warn("The reduced copies in this TIFF are left out.")
     return full
 
 

@@ -48,9 +48,7 @@ def _page(samples: Pixels, stored: Any) -> Page:
     pixels = np.dstack([pixels, extra]) if extra.size else pixels
     no_data = _no_data(stored, samples.dtype)
     keeps_values = stored.photometric in (*_AS_STORED, PHOTOMETRIC.YCBCR) and whole is samples
-    if (
-        no_data is not None and not keeps_values
-    ):  # Such as a palette's index, which is now a colour.
+    if no_data is not None and not keeps_values:  # A palette's index, say, is now a colour.
         known = converted((samples[..., :count] != no_data).any(2), pixels.dtype)
         alpha, no_data = known if alpha is None else np.minimum(alpha, known), None
     resolution, dpi = None, None

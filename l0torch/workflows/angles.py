@@ -45,7 +45,7 @@ class Angles:
             if not Path(value).is_file():
                 raise ValueError(f"--angles {value} is neither a file nor like 0:180 or 0,45,90.")
             with about("angles"):
-                listed = read_table(Path(value), None).flatten().tolist()
+                listed = read_table(Path(value)).flatten().tolist()
         return cls(None, np.array(listed), len(listed) if listed[1:] else listed[0], unit)
 
     def in_degrees(

@@ -162,6 +162,12 @@ def _text(name: str, value: object) -> str:
     return value
 
 
+def _text_or_path(name: str, value: object, wanted: str) -> str | Path:
+    """Check a path, but keep text as text, since it may be a description such as ``disk:3``."""
+    checked = path(name, value, wanted)
+    return value if isinstance(value, str) else checked
+
+
 def _method(name: str, value: object) -> str | Restorer:
     if isinstance(value, Restorer):
         return value
@@ -225,8 +231,7 @@ def _kernel(name: str, value: object) -> Any:
     if isinstance(value, Convolution):
         return value
     if isinstance(value, str | PathLike):
-        named = path(name, value, wanted)
-        return value if isinstance(value, str) else named
+        return _text_or_path(name, value, wanted)
     return real_array(name, value, wanted, 2, 3)
 
 
@@ -251,8 +256,7 @@ def _mask(name: str, value: object) -> Any:
 def _angles(name: str, value: object) -> Any:
     wanted = "a count, a list of angles, text like '0:180' or a path"
     if isinstance(value, str | PathLike):
-        named = path(name, value, wanted)
-        return value if isinstance(value, str) else named
+        return _text_or_path(name, value, wanted)
     if isinstance(value, Integral):
         return _whole(1)(name, value)
     return real_array(name, value, wanted, 1).astype(np.float64)

@@ -33,7 +33,7 @@ def of_output(options: Options, output: Output) -> dict[str, Any]:
     }
     first, white = results[0], output.solves[0].white
     if options.task == "deblur":
-        kernels = options.channel_kernel or [options.kernel] * (options.kernel is not None)
+        kernels = options.given_kernels()
         given = ", ".join(str(k) if isinstance(k, str | Path) else "kernel" for k in kernels)
         given = (first.blur or given) if options.degradation is not None else given
         record |= {"blur": given or first.blur, "blur_estimated": not given}

@@ -61,7 +61,7 @@ class Kernels:
     def __init__(self, options: Options) -> None:
         if options.channel_kernel and options.kernel is not None:
             raise ValueError("Give either --kernel, or one --channel-kernel for each channel.")
-        values = options.channel_kernel or [options.kernel] * (options.kernel is not None)
+        values = options.given_kernels()
         self.argument = "channel_kernel" if options.channel_kernel else "kernel"
         with about(self.argument):
             self.sources = [_source(value, options) for value in values]

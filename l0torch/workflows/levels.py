@@ -38,8 +38,7 @@ def narrowed(pages: list[Page], originals: list[Page], notes: list[str]) -> list
     for peak, dtype in sorted(peaks, key=lambda pair: -pair[0]):
         if dtype.kind != "f" and peak >= white_of(dtype) + 0.5:
             notes.append(f"The result reaches {peak:.0f}.")
-            text = f"The result is too bright for {dtype}, and is written as floats."
-            warn(text)
+            warn(f"The result is too bright for {dtype}, and is written as floats.")
             return pages
     return [page if dtype.kind == "f" else _rounded(page, dtype) for page, dtype in pairs]
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from l0torch.files.masks import read_mask
+from l0torch.files.masks import normalised_mask, read_mask
 from l0torch.operators.mask import LEAST_KNOWN, Mask
 from l0torch.workflows.options import Options
 from l0torch.workflows.spelling import about
@@ -24,7 +24,5 @@ def mask_for(options: Options) -> tuple[Mask, list[str]]:
         if isinstance(mask, Mask):
             values = mask.mask.detach()
             return Mask(values == 0 if options.invert_mask else values), []
-        values = mask.astype(np.float64)
-        low = min(values.min(), 0)
-        whiteness = (values - low) / ((values.max() - low) or 1)
-        return Mask((1 - whiteness if options.invert_mask else whiteness) >= LEAST_KNOWN), []
+        levels = normalised_mask(mask.astype(np.float64), options.invert_mask)
+        return Mask(levels >= LEAST_KNOWN), []

@@ -8,8 +8,10 @@ from l0torch.files.formats import BY_SUFFIX, SUFFIXES, suffix_of
 from l0torch.workflows.names import ENDINGS
 from l0torch.workflows.options import Options
 
-HDF5 = ".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".mrd"
-_ONLY_READ = *HDF5, ".mat", ".cfl", ".hdr"
+_HDF5 = ".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".mrd"
+SCAN_SUFFIXES = {"ct": (*BY_SUFFIX, ".mat", *_HDF5), "mri": (".npy", ".mat", ".cfl", *_HDF5)}
+"""The suffixes that the tasks ct and mri look for in a folder."""
+_ONLY_READ = *_HDF5, ".mat", ".cfl", ".hdr"
 _OF_RESULT = re.compile(rf"-({'|'.join(ENDINGS.values())})(-pick\d+)?(\.ome)?$")
 
 

@@ -96,6 +96,10 @@ class Options:
         """Return True if an option differs from its default."""
         return not is_default(name, getattr(self, name))
 
+    def given_kernels(self) -> Sequence[Any]:
+        """Return the kernel for each channel, or else the one for all channels, or else none."""
+        return self.channel_kernel or ([] if self.kernel is None else [self.kernel])
+
     def files_read(self) -> list[Path]:
         """Return the paths that options may name, which no output may replace."""
         named = self.kernel, self.mask, self.angles, self.weights, self.coils, self.degradation

@@ -44,6 +44,7 @@ class PictureTask:
         options, task = self.options, self.options.task
         self.factor = (options.factor or 2) if task == "upscale" else 1
         self.whole_factor = math.ceil(self.factor)
+        self.is_centred = options.align != "corner"
         self.kernels = Kernels(options)
         self.mask: Mask | None = None
         self.mask_notes: list[str] = []
@@ -220,7 +221,7 @@ class PictureTask:
             alpha = transparency.enlarged_alpha(page, operator, self.solving)
             if alpha is not None:
                 alpha = self._grid(page).resampled(alpha, self.whole_factor, Resampling.LANCZOS)
-            shift = (self.factor - 1) / 2 * (self.options.align != "corner")
+            shift = (self.factor - 1) / 2 * self.is_centred
             own_axes = pixels if page.pixels.ndim == 3 else pixels[..., 0]
             page = page.enlarged(own_axes, alpha, self.factor, shift)
         elif self.mask is not None and page.alpha is not None:
@@ -265,8 +266,7 @@ class PictureTask:
 
     def _grid(self, page: Page) -> Grid:
         # A given kernel is centred on a block's first pixel, whatever the alignment.
-        is_centred = self.options.align != "corner" and not self.kernels.sources
-        return Grid.of(page, self.factor, is_centred)
+        return Grid.of(page, self.factor, self.is_centred and not self.kernels.sources)
 
     def _in_plane(self, page: Page, channels: range) -> LinearOperator | None:
         """Return the operator for some channels of a page, or None to estimate the blur."""
@@ -286,8 +286,7 @@ class PictureTask:
             each = [for_whole_factor(one, self.factor) for one in each]
             kernel = stacked(each) if each[1:] else each[0]
         if options.task == "upscale":
-            centred = options.align != "corner"
-            return Downsample(self.whole_factor, kernel, kernels.boundary, centred=centred)
+            return Downsample(self.whole_factor, kernel, kernels.boundary, centred=self.is_centred)
         return None if kernel is None else Blur(kernel, kernels.boundary, check=False)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
@@ -26,10 +25,9 @@ from l0torch.workflows.names import ENDINGS
 from l0torch.workflows.naming import ending_for, with_ending, writable
 from l0torch.workflows.options import Options
 from l0torch.workflows.output import Output, WorkflowResult
-from l0torch.workflows.reconstruct import slices_of, stacked_if_alike
+from l0torch.workflows.reconstruct import File, slices_of, stacked_if_alike
 from l0torch.workflows.spelling import about, python_errors
 
-File = str | PathLike[str]
 Kernel = File | Convolution | Tensor | ArrayLike
 
 
