@@ -200,7 +200,8 @@ def _add_light_flags(task: argparse.ArgumentParser) -> None:
         "--clip",
         type=values.word_or_amount("auto", "none"),
         default="auto",
-        help="the level at which the sensor saturated, with white at 1; none, or auto (default)",
+        help="the level at which the sensor saturated, in the units of --noise; none, or auto "
+        "(default)",
     )
 
 
@@ -209,7 +210,7 @@ def _add_sensor_flags(task: argparse.ArgumentParser) -> None:
     add(
         "--gain",
         type=values.amount,
-        help="one photon, with white at 1: variance is noise² + gain·signal",
+        help="one photon's level, in the units of --noise: variance is noise² + gain·signal",
     )
     add(
         "--no-mend",
@@ -242,7 +243,8 @@ def _add_method_flags(task: argparse.ArgumentParser) -> None:
     add(
         "--noise",
         type=values.amount,
-        help="its standard deviation with white at 1, as 0.01 or 3/255 (default: estimated)",
+        help="the noise's standard deviation: with white at 1 for integer data, as 0.01 or 3/255, "
+        "and in the data's own units for floats (default: estimated)",
     )
     add(
         "--strength",
@@ -276,7 +278,8 @@ def _add_restoring_flags(task: argparse.ArgumentParser, ending: str | None) -> N
         type=values.bounds,
         default="auto",
         metavar="LOW:HIGH",
-        help="for the result, with white at 1; either may be empty. Also none, or auto (default)",
+        help="for the result, with white at 1 for integer data and in its own units for floats; "
+        "either may be empty. Also none, or auto (default)",
     )
     add(
         "--jobs",

@@ -69,7 +69,8 @@ def add_training_flags(task: argparse.ArgumentParser) -> None:
     add(
         "--gain",
         type=values.amount,
-        help="with --self-supervised or --degradation: one photon's value, with white at 1",
+        help="with --self-supervised or --degradation: one photon's level, with white at 1 for "
+        "integer files and in their own units for floats",
     )
     for flag, default, meaning in (
         ("--steps", 10_000, "optimizer steps"),

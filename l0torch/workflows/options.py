@@ -35,9 +35,10 @@ OPTIONS_OF = {
 
 @dataclass(frozen=True)
 class Options:
-    """Everything that a run does alike for each of its files. Levels have white at 1.
+    """Holds the settings that all files of a run have in common.
 
-    The fields are named as the flags are, and ``restore_file`` explains them.
+    The fields are named as the flags are, and ``restore_file`` explains them. Levels have white at
+    1 for integer data, and the data's own units for floats.
     """
 
     task: str
