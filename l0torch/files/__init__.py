@@ -1,0 +1,1 @@
+"""Reads and writes images, stacks, scans, kernels, masks and safetensors files."""

@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or absent, whenever the process dies."""
+"""Writes a file atomically, so that it is either whole or absent whenever the process dies."""
 
 import contextlib
 import os

@@ -1,4 +1,4 @@
-"""Bayer mosaics, in which each pixel saw one colour, in a pattern that repeats every 2×2."""
+"""Splits, joins and demosaics Bayer mosaics, whose colour filters repeat every 2×2 pixels."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ def planes_of(mosaic: Pixels) -> Pixels:
 
 
 def interleaved(planes: Pixels, shape: tuple[int, ...]) -> Pixels:
-    """Return the mosaic of this shape that ``planes_of`` was given."""
+    """Interleave four planes into a mosaic of this shape, which undoes ``planes_of``."""
     height, width, _ = planes.shape
     mosaic = planes.reshape(height, width, 2, 2).swapaxes(1, 2).reshape(2 * height, 2 * width)
     return mosaic[: shape[0], : shape[1]]
@@ -35,7 +35,10 @@ def sampled(colours: Pixels, pattern: str) -> Pixels:
 
 
 def demosaiced(page: Page) -> Page:
-    """Interpolate a mosaic to RGB bilinearly, keeping each measured value. Other pages pass."""
+    """Interpolate a mosaic to RGB bilinearly, keeping each measured value.
+
+    A page that is not a mosaic is returned unchanged.
+    """
     if page.bayer is None:
         return page
     from scipy import ndimage

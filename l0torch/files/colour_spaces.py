@@ -11,7 +11,7 @@ _SRGB_OF_XYZ_D50 = np.array(
     [[3.13386, -1.61687, -0.49061], [-0.97877, 1.91614, 0.03345], [0.07195, -0.22899, 1.40524]],
     np.float32,
 )
-"""Includes Bradford's adaptation from the D50 white, which editors use for Lab."""
+"""The matrix from XYZ to linear sRGB, with Bradford adaptation from D50, the usual Lab white."""
 
 
 def cmyk_to_rgb(inks: Pixels, profile: bytes | None) -> Pixels:

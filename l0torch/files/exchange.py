@@ -1,4 +1,4 @@
-"""Raw tomography in the Data Exchange layout of HDF5 (De Carlo et al., 2014)."""
+"""Reads raw tomography in the Data Exchange layout of HDF5 (De Carlo et al., 2014)."""
 
 from pathlib import Path
 from typing import Any

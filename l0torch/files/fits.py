@@ -1,4 +1,4 @@
-"""FITS, through astropy. Rows keep their stored order, so the first is the bottom of the sky."""
+"""Reads and writes FITS with astropy. Rows keep their stored order, with the bottom one first."""
 
 import gzip
 import io
@@ -72,7 +72,7 @@ def _physical(unit: Any) -> Pixels:
         if zero == 0:
             return stored
         half = 2 ** (8 * stored.itemsize - 1)
-        if (stored.dtype.kind, zero) in (("i", half), ("u", -half)):  # The sign is the other one.
+        if (stored.dtype.kind, zero) in (("i", half), ("u", -half)):  # The signedness is flipped.
             flipped = stored.view(f"u{stored.itemsize}") ^ np.array(half, f"u{stored.itemsize}")
             return flipped if zero > 0 else flipped.view(np.int8)
     values = np.where(is_blank, np.nan, stored.astype(np.float64) * scale + zero)
@@ -116,7 +116,7 @@ def _storable(values: Pixels) -> Pixels:
 
 
 def _rebuilt(units: Any, pages: list[Page]) -> list[Any]:
-    """Return the file's units with these pages as its pictures, and the others made to fit."""
+    """Return the file's HDUs with these pages as its pictures, and the other HDUs adjusted."""
     kept, origins = list(units), dict[int, FitsOrigin]()
     for number, group in groupby(pages, lambda page: page.place.image if page.place else 0):
         own = list(group)
@@ -132,7 +132,7 @@ def _rebuilt(units: Any, pages: list[Page]) -> list[Any]:
 
 
 def _beside_enlarged(units: Any, number: int, origins: dict[int, FitsOrigin]) -> Any:
-    """Return a unit that is no picture, as it must be beside the enlarged pictures."""
+    """Return an HDU that was not restored, adjusted to match the enlarged pictures."""
     unit, first = units[number], next(iter(origins.values()))
     alike = [n for n in origins if is_plane(unit) and units[n].shape[-2:] == unit.shape[-2:]]
     if unit.name in fits_enlarging.LOOKUP_TABLES:

@@ -1,4 +1,4 @@
-"""Keeps a FITS file true when its pictures are enlarged: coordinates, flux and the other planes."""
+"""Updates a FITS file's coordinates, flux levels and auxiliary planes when it is enlarged."""
 
 import re
 from typing import Any
@@ -68,7 +68,7 @@ def _section(ends: list[int], factor: float) -> str:
 
 
 def enlarged_plane(unit: Any, values: Pixels, origin: FitsOrigin) -> Pixels:
-    """Repeat each value of a mask, error or weight over its block, in the picture's new unit."""
+    """Enlarge a mask, error or weight map by nearest neighbours, in the picture's new unit."""
     factor, scale = origin.factor, origin.gain ** (power_of(unit) or 0)
     values = values if scale == 1 else values.astype(np.result_type(values, np.float32)) * scale
     shape = [enlarged_side(side, factor) for side in values.shape[-2:]]
@@ -76,7 +76,7 @@ def enlarged_plane(unit: Any, values: Pixels, origin: FitsOrigin) -> Pixels:
 
 
 def refit_lookup_table(unit: Any, origin: FitsOrigin) -> None:
-    """Make a table of distortion take, and give, pixels of the enlarged grid."""
+    """Convert a distortion table's coordinates and offsets to pixels of the enlarged grid."""
     unit.data = unit.data * origin.factor
     for axis in "12":
         header = unit.header

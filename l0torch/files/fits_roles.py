@@ -1,4 +1,4 @@
-"""Tells a FITS file's pictures from the planes that describe them, and reads what each states."""
+"""Tells a FITS file's science images from its error, weight and mask planes."""
 
 import re
 from typing import Any
@@ -12,18 +12,18 @@ _POWERS = {
     r"DQ|QUAL|MASK|MSK|FLAG|BPM|BAD|CTX|CON\b|CONTEXT|COV|EXP|TIME|SAMP|AREA|SEG|NHIT|HITS|NCOMB"
     r"|SNR|PSF|KERNEL|WAVE|WCSDVARR|D2IMARR": 0,
 }
-"""How the words start that name each kind of plane, with the power of the picture's unit in it."""
+"""The prefixes that name each kind of auxiliary plane, with its power of the picture's unit."""
 _PER_AREA = re.compile(r"sr|arcsec|arcmin|deg|beam|mag|^[mu]?K\b|^K_|rayleigh|m/s", re.IGNORECASE)
 _CALIBRATION = re.compile(r"CTYPE1|MAGZ.*|PHOTF.*|PHOTZ.*|ZEROPT|ZP|ZPT|FLUXMAG0|E?GAIN")
 
 
 def is_plane(unit: Any) -> bool:
-    """Return True if the unit is an image of at least two axes."""
+    """Return True if the HDU is an image of at least two axes."""
     return bool(unit.is_image and len(unit.shape) > 1 and all(unit.shape))
 
 
 def pictures_among(units: Any) -> list[int]:
-    """Return the numbers of the units to restore."""
+    """Return the indices of the HDUs to restore."""
     images = [n for n, unit in enumerate(units) if is_plane(unit)]
     if not images:
         raise Unsupported("it holds no image, only tables or spectra.")
@@ -47,13 +47,13 @@ def power_of(unit: Any) -> int | None:
 
 
 def _holds_flags(unit: Any, first: Any) -> bool:
-    """Return True for integers beside a picture of floats of the same shape, as flags are."""
+    """Return True for a likely flag plane: integers with the shape of a picture of floats."""
     is_whole = unit.header["BITPIX"] > 0 and unit.header.get("BSCALE", 1) == 1
     return is_whole and first.header["BITPIX"] < 0 and unit.shape == first.shape
 
 
 def counts_flux(unit: Any, primary: Any) -> bool:
-    """Return True if values are sums over their pixels, as counts are and brightness is not.
+    """Return True if the values are flux per pixel, as counts are, and not surface brightness.
 
     Without a unit, that is assumed of a picture with coordinates, a gain or a zero point.
     """

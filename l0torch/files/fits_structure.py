@@ -15,14 +15,14 @@ _COUNT = re.compile(rb"(Z?NAXIS\d*|ZTILE\d+|[PG]COUNT|TFIELDS|BITPIX) *=([^/]*)"
 
 
 def unpacked(path: Path) -> Any:
-    """Open a file, through gzip if it is packed."""
+    """Open a file for reading, through gzip if it is compressed."""
     with path.open("rb") as file:
         is_packed = file.read(2) == b"\x1f\x8b"
     return gzip.open(path) if is_packed else path.open("rb")
 
 
 def check_sizes(file: Any) -> None:
-    """Refuse a file whose units have impossible sizes, are over the limit, or are cut short."""
+    """Refuse a file whose HDUs have impossible sizes, are over the limit, or are cut short."""
     total = 0
     while (counts := _counts(file)) is not None:
         axes = [counts.get(f"NAXIS{n + 1}", 0) for n in range(counts.get("NAXIS", 0))]

@@ -38,7 +38,7 @@ def images_under(
 
 
 def listed(folder: Path) -> tuple[list[Path], list[Path]]:
-    """Return the image files in a folder and its subfolders, and then all that is not one."""
+    """Return two lists: the image files in a folder and its subfolders, and everything else."""
     entries = list(_entries(folder, BY_SUFFIX, set()))
     return [path for path, why in entries if not why], [path for path, why in entries if why]
 

@@ -1,4 +1,4 @@
-"""The table of formats: reading any file into pages, and writing them so that nothing is lost."""
+"""Collects the table of formats, and uses it to read any file into pages and to write them."""
 
 import pkgutil
 from dataclasses import replace
@@ -17,7 +17,7 @@ from l0torch.reporting import warn
 
 
 def _records() -> list[Format]:
-    """Collect the ``FORMATS`` of every module in ``codecs``, in the order in which to ask them."""
+    """Collect the ``FORMATS`` of every module in ``codecs``, the highest precedence first."""
     names = sorted(each.name for each in pkgutil.iter_modules(codecs.__path__))
     modules = [import_module(f"{codecs.__name__}.{name}") for name in names]
     records = [record for module in modules for record in module.FORMATS]
@@ -133,7 +133,7 @@ def _warn_of_clipping(pixels: Pixels, record: Format) -> None:
 
 
 def _expressed(page: Page, record: Format) -> Page:
-    """Put into the pixels themselves what the format has no way to say about them."""
+    """Return the page with its alpha, mosaic and no-data value in a form that the format holds."""
     if "premultiplied" not in record.metadata:
         page = page.straight()
     if "bayer" not in record.metadata:

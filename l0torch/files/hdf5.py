@@ -1,4 +1,4 @@
-"""HDF5, through h5py. A file may lead to others, and only those in its own folder are followed."""
+"""Reads HDF5 with h5py. Links to other files are followed only within the file's own folder."""
 
 import math
 from collections.abc import Iterator
@@ -21,6 +21,7 @@ def is_hdf5(path: Path) -> bool:
 
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
+    """Open a file for reading, after checking that it refers to nothing outside its folder."""
     with blamed_on(path):
         has_parts = _require_contained(path, set())
         # HDF5 looks for raw storage in the working folder, and not beside the file.
@@ -32,7 +33,7 @@ def opened(path: Path) -> Iterator[Any]:
 
 
 def member(group: Any, name: str) -> Any:
-    """Return what has this path in a group, or None. A link to a file that is absent is refused."""
+    """Return the member at a path in a group, or None. A link to a missing file is refused."""
     for key in filter(None, name.split("/")):
         if not isinstance(group, h5py.Group):
             return None
@@ -103,7 +104,7 @@ def _parts(dataset: Any) -> Iterator[tuple[str, str | None]]:
 
 
 def _require_contained(path: Path, seen: set[Path]) -> bool:
-    """Refuse a file that leads outside its folder, and return whether it names any other file.
+    """Refuse a file that refers outside its folder, and return whether it names any other file.
 
     Links, external storage and virtual datasets can name files, and each is checked in turn.
     One that is absent matters only when it is read: beamlines link to logs that are seldom copied.

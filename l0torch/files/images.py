@@ -1,4 +1,4 @@
-"""Image files as tensors."""
+"""Reads and writes image files as tensors."""
 
 from dataclasses import replace
 from os import PathLike
@@ -64,7 +64,7 @@ def as_picture(page: Page, alpha: bool = False, demosaic: bool = True) -> Tensor
 
 
 def whole_pictures(path: Path) -> list[Pixels]:
-    """Return each page's colours in the file's dtype, for a use that allows no missing pixel."""
+    """Return each page's colours in the file's dtype, and refuse a file with no-data pixels."""
     pages = read_pages(path)
     if any(page.no_data is not None and page.missing().any() for page in pages):
         raise ValueError(f"{path} has pixels with its no-data value; crop or inpaint it first.")
@@ -72,6 +72,10 @@ def whole_pictures(path: Path) -> list[Pixels]:
 
 
 def as_float(pixels: Pixels) -> Tensor:
+    """Return ``(H, W)`` or ``(H, W, C)`` pixels as a float tensor ``(C, H, W)``.
+
+    Integers are scaled so that white is 1.
+    """
     values = converted(pixels, np.result_type(pixels, np.float32))
     return torch.from_numpy(np.array(np.atleast_3d(values).transpose(2, 0, 1), order="C"))
 
@@ -134,14 +138,14 @@ def _is_eight_bit(page: Page) -> bool:
 
 
 def _with_metadata_of(arrays: list[Pixels], models: list[Page], keeps_mosaic: bool) -> list[Page]:
-    """Return the arrays as pages with the models' dtype and metadata."""
+    """Return the arrays as pages with the dtype and metadata of the template pages ``models``."""
     if len(arrays) != len(models):
         raise ValueError(_UNLIKE)
     return [_like(*pair, keeps_mosaic) for pair in zip(arrays, models, strict=True)]
 
 
 def _like(pixels: Pixels, model: Page, keeps_mosaic: bool) -> Page:
-    """Undo ``as_picture``. The model says whether a last channel is alpha."""
+    """Undo ``as_picture``. The template page ``model`` says whether a last channel is alpha."""
     if model.bayer is not None and pixels.shape[2] == 3:
         if keeps_mosaic:
             pixels = bayer.sampled(pixels, model.bayer)[..., None]

@@ -1,4 +1,4 @@
-"""Raw MRI data in the ISMRM's format (Inati et al., 2017): HDF5 with a record for each readout."""
+"""Reads raw MRI data in ISMRMRD (Inati et al., 2017): HDF5 with a record for each readout."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +12,7 @@ from l0torch.files.page import Pixels, check_pixel_count
 from l0torch.files.refusals import Unsupported
 
 _NO_IMAGE_FLAGS = 19, 23, 24, 26, 27, 28, 29, 30, 31
-"""Noise, navigators, phase correction, feedback, dummy scans and coil correction."""
+"""The flags of noise, navigators, phase correction, feedback, dummy scans and coil correction."""
 _REVERSED_FLAG = 22
 _COUNTERS = "repetition", "set", "phase", "contrast", "slice"
 """The counters that tell images apart, from the slowest. Averages and segments do not."""
@@ -23,13 +23,13 @@ class Acquisition:
     """The k-space of an ISMRMRD file, with what its header states."""
 
     values: Pixels
-    """``(images, coils, partitions, lines, samples)``; a trajectory has one partition."""
+    """The data, ``(images, coils, partitions, lines, samples)``; one partition if non-Cartesian."""
     trajectory: Pixels | None
-    """``(images, shots, points, 2)`` in cycles per field, first down the rows."""
+    """The trajectory, ``(images, shots, points, 2)``, in cycles per field of view, rows first."""
     size: tuple[int, int]
-    """The rows and columns of the encoded field."""
+    """The rows and columns of the encoded matrix."""
     field: float
-    """The fraction of the readout's field that the image is to show."""
+    """The fraction of the readout's field of view to keep; the rest is oversampling."""
 
 
 def group_in(file: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Background removal, centring and binning of a measured kernel of two or three axes."""
+"""Removes the background from a measured 2-D or 3-D kernel, centres it, and bins it."""
 
 from functools import reduce
 

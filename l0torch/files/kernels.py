@@ -1,4 +1,4 @@
-"""Kernels from pictures, stacks, ``.npy``, text, MATLAB and FITS files."""
+"""Reads and writes kernels in images, stacks, ``.npy``, text, MATLAB and FITS files."""
 
 import math
 from dataclasses import dataclass, field
@@ -73,7 +73,7 @@ class KernelFile:
     """Whether to remove a background from each kernel, and to centre it."""
     notes: list[str] = field(default_factory=list)
     corrections: list[str] = field(default_factory=list)
-    """The notes without their figures, for warnings."""
+    """The notes without their numbers, so that a warning's text does not vary."""
 
     @classmethod
     def read(cls, path: Path, corrects: bool) -> "KernelFile":
@@ -91,6 +91,7 @@ class KernelFile:
         return len(kinds) == 1 < len(pages)
 
     def plane(self, index: int | None) -> Pixels:
+        """Return one 2-D array. Without an ``index``, the file must hold only one."""
         return one_of(self.tables, index, self.path).as_premultiplied_grey()
 
     def volumes(self) -> list[Pixels]:
@@ -102,6 +103,7 @@ class KernelFile:
         return [np.stack([pages[n].as_premultiplied_grey() for n in v.pages]) for v in volumes]
 
     def check(self, array: Pixels, is_blur: bool = True) -> Pixels:
+        """Return the array in float64. It must be finite and, if ``is_blur``, not sum to 0."""
         values = as_finite_tensor(array.astype(np.float64), f"kernel in {self.path}").numpy()
         if is_blur and abs(values.sum()) <= 1e-6 * np.abs(values).sum():
             raise ValueError(
@@ -110,6 +112,7 @@ class KernelFile:
         return values
 
     def kernel(self, array: Pixels, factors: tuple[float, ...], normalise: bool = True) -> Tensor:
+        """Return one of the arrays as a kernel: corrected, binned by ``factors`` and normalised."""
         values = self.check(array, normalise)
         _check_size(tuple(math.ceil(n / f) for n, f in zip(values.shape, factors, strict=True)))
         values = binned(self._corrected(values) if self.corrects else values, factors)
@@ -141,6 +144,7 @@ def _check_size(shape: tuple[int, ...]) -> None:
 
 
 def check_kernel_path(path: Path) -> None:
+    """Refuse a suffix that a kernel cannot be written in."""
     if path.suffix.lower() not in _WRITTEN_SUFFIXES:
         raise ValueError(
             f"A kernel's suffix must be one of {' '.join(_WRITTEN_SUFFIXES)}, unlike {path}."

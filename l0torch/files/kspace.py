@@ -1,4 +1,4 @@
-"""k-space and coil maps from ``.npy``, MATLAB, BART's ``.cfl``, ISMRMRD and fastMRI's HDF5."""
+"""Reads k-space and coil maps from ``.npy``, MATLAB, BART's ``.cfl``, ISMRMRD and fastMRI files."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from l0torch.files.page import Pixels, check_pixel_count
 from l0torch.files.refusals import Unsupported, blamed_on
 
 Layout = str | tuple[int, ...]
-"""Where the coils lie, or the shape of a trajectory's samples, which shows that."""
+"""The coil axis as ``--coil-axis`` names it, or a trajectory's sample shape, which implies it."""
 
 _MOST_COILS = 64
 _LONGEST_HEADER = 65536
@@ -25,7 +25,7 @@ class KSpace:
 
     values: Pixels
     trajectory: Pixels | None = None
-    """``(1 or slices, shots, points, 2)``, if it is not Cartesian."""
+    """The trajectory, ``(1 or slices, shots, points, 2)``, or None for Cartesian data."""
     size: tuple[int, int] | None = None
     """The image's height and width, if a trajectory's file states them."""
     field: tuple[float, float] = (1.0, 1.0)
@@ -33,7 +33,7 @@ class KSpace:
 
 
 def read_recording(path: Path, variable: str | None, coil_axis: Layout) -> KSpace:
-    """Read k-space with all that its file states, which only ISMRMRD does."""
+    """Read k-space, and from an ISMRMRD file also its trajectory, size and field of view."""
     from l0torch.files import hdf5, ismrmrd
 
     if variable is None and path.is_file() and hdf5.is_hdf5(path):
@@ -49,7 +49,7 @@ def read_recording(path: Path, variable: str | None, coil_axis: Layout) -> KSpac
 
 
 def middle(length: int, fraction: float) -> slice:
-    """Return the part of an axis, about its centre, that is this fraction of it."""
+    """Return the slice that keeps the central ``fraction`` of an axis."""
     count = max(1, round(fraction * length))
     return slice(length // 2 - count // 2, length // 2 - count // 2 + count)
 
@@ -90,7 +90,7 @@ def read_kspace(path: Path, variable: str | None, coil_axis: Layout) -> Pixels:
         with blamed_on(path):
             values = _bart_array(path)
         values = values.reshape(*values.shape[:4], -1, order="F")
-        # A volume's readout is whole, and parts into slices.
+        # A volume's readout is fully sampled, so its inverse FFT gives independent slices.
         slices = _as_bart_slices(_in_space(values, 0) if min(values.shape[:3]) > 1 else values)
         return slices.swapaxes(2, 3).copy() if isinstance(coil_axis, tuple) else slices
     if format_of(path) == "NPY":
@@ -136,7 +136,7 @@ def _bart_array(path: Path) -> Pixels:
 
 
 def _as_bart_slices(values: Pixels) -> Pixels:
-    """Arrange three axes of space, the coils and all else as ``(slices, coils, H, W)``."""
+    """Arrange BART's axes (three of space, the coils, the rest) as ``(slices, coils, H, W)``."""
     space = values.shape[:3]
     values = np.moveaxis(values, space.index(1) if 1 in space else 0, 0).transpose(4, 0, 3, 1, 2)
     return np.ascontiguousarray(values.reshape(-1, *values.shape[2:]))

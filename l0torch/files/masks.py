@@ -1,4 +1,4 @@
-"""Masks as editors save them: in black and white, as erased parts, or as strokes on a layer."""
+"""Reads masks as editors save them: in black and white, as erased parts, or as brush strokes."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""The arrays of a MATLAB file, of version 4 to 7.3, also those inside cells and structs."""
+"""Reads the arrays of a MATLAB file of version 4 to 7.3, also those inside cells and structs."""
 
 import math
 import warnings
@@ -56,7 +56,7 @@ def read_variables(path: Path, check: SizeCheck) -> list[tuple[str, Pixels]]:
 
 
 def _in_total(check: SizeCheck) -> SizeCheck:
-    """Return a check that also holds all the arrays together to the limit on pixels."""
+    """Return a check that also applies the pixel limit to the total of all arrays it has seen."""
     total = 0
 
     def counting(shape: tuple[int, ...]) -> None:

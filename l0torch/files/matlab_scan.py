@@ -1,4 +1,4 @@
-"""A CT scan in a MATLAB file: its sinogram, and the geometry that other variables state."""
+"""Reads a CT scan from a MATLAB file: its sinogram, and the geometry in other variables."""
 
 import math
 import re
@@ -97,9 +97,9 @@ def _fan(fields: dict[str, Pixels], is_one_slice: bool) -> Fan | None:
 
 
 def as_pages(values: Pixels, views: int | None) -> list[Pixels]:
-    """Return a stack's sinograms, ``(detectors, views)`` where the number of views shows that.
+    """Split a stack into sinograms, as ``(detectors, views)`` if an axis has ``views`` entries.
 
-    Summed along the detector, all views are alike. If that does not tell, it is the longer axis.
+    The detector axis is the one along which all views have the same sum, or else the longer one.
     """
     if values.ndim == 2:
         return [values]

@@ -1,4 +1,4 @@
-"""Checks the elements of a MATLAB file of version 5, on which SciPy's reader can crash."""
+"""Validates the data elements of a version 5 MATLAB file, since bad ones can crash SciPy."""
 
 import math
 import struct

@@ -20,7 +20,7 @@ _NAMES = {
     "fits": "the FITS header",
 }
 _SCREENS = 1, 72, 96
-"""Resolutions that writers put in when they know of none."""
+"""The placeholder resolutions, in dots per inch, that writers store when they know of none."""
 
 
 def fitting(pages: list[Page], record: Format) -> list[Page]:

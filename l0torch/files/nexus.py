@@ -1,4 +1,4 @@
-"""Raw tomography in NeXus: NXtomo, or a beamline's own layout with the same fields."""
+"""Reads raw tomography in NeXus: NXtomo, or a beamline's own layout with the same fields."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -44,7 +44,7 @@ def scan_in(file: Any) -> RawScan:
 
 
 def _scan_groups(entry: Any) -> tuple[Any, Any] | None:
-    """Return an entry's detector, and the entry. One with an ``image_key`` comes first."""
+    """Return an entry's detector group and the entry, preferring a group with an ``image_key``."""
     if not isinstance(entry, h5py.Group):
         return None
     groups = [group for group in _groups(entry, _DEEPEST, set()) if "data" in list(group)]

@@ -1,4 +1,4 @@
-"""OME-XML: which plane each page of a TIFF is, and keeping that true in a file that we write."""
+"""Reads from OME-XML which plane each page of a TIFF is, and updates the XML for an output."""
 
 import math
 from collections.abc import Iterator
@@ -98,7 +98,7 @@ def as_text(name: str) -> str:
 
 
 def _restate_spacing(pixels: Any, spacing: Spacing) -> None:
-    """Write the lengths that the caller gave in place of the file's."""
+    """Replace the XML's physical sizes with ``spacing``, where they differ."""
     for axis, length in zip("ZYX", spacing, strict=True):
         if length and not math.isclose(length, _length(pixels, axis) or 0):
             pixels.setAttribute(f"PhysicalSize{axis}", f"{length:.15g}")

@@ -8,7 +8,7 @@ from l0torch.files.ome import MICROMETRES, as_text
 from l0torch.files.optics import Optics, airy_units, index_of, mode_of, number
 
 _NAMESPACE = "l0torch/optics"
-"""It marks the annotations with what OME has no attribute for."""
+"""The namespace of the annotations that hold what OME has no attribute for."""
 _PINHOLE, _ROWS = "PinholeAiryUnits", "RowsAlong"
 _NOTHING = Element("Nothing")
 

@@ -33,19 +33,19 @@ class Optics:
     index: float | None = None
     """The refractive index of the immersion medium."""
     emission: float | None = None
-    """The wavelength in nanometres, as is ``excitation``."""
+    """The emission wavelength. It and ``excitation`` are in nanometres."""
     excitation: float | None = None
     pinhole: float | None = None
-    """The diameter in Airy units of the emission."""
+    """The pinhole's diameter, in Airy units at the emission wavelength."""
     magnification: float | None = None
     is_section: bool = False
     """Whether the picture is an XZ scan, whose rows follow the optical axis."""
 
 
 def number(value: Any, unit: float = 1.0) -> float | None:
-    """Return a stated number times its unit, or None for what instruments write when it is unknown.
+    """Return a metadata value times its unit, or None if the value is unknown.
 
-    That is nothing, text, zero or a negative number.
+    Instruments mark an unknown value by leaving it out, or with text, zero or a negative number.
     """
     try:
         scaled = float(value) * unit
@@ -60,14 +60,14 @@ def index_of(stated: Any, immersion: str | None) -> float | None:
 
 
 def mode_of(mode: str | None, illumination: str | None = None) -> str | None:
-    """Return the acquisition mode for the words that OME and Zeiss share."""
+    """Return OME's acquisition mode for the mode and illumination in an OME or Zeiss file."""
     if illumination == "Transmitted":
         return BRIGHT_FIELD
     return (mode if mode in _MODES else OTHER) if mode else None
 
 
 def airy_units(diameter: float | None, optics: Optics) -> float | None:
-    """Convert a pinhole's diameter in micrometres, taking it to lie in the objective's image."""
+    """Convert a pinhole's diameter from µm to Airy units, assuming it lies in the image plane."""
     if not (diameter and optics.magnification and optics.aperture and optics.emission):
         return None
     return number(diameter / optics.magnification * optics.aperture / optics.emission / 1.22e-3)

@@ -1,4 +1,4 @@
-"""One picture of a file, with all that must survive its restoration."""
+"""Defines ``Page``, one picture of a file with its metadata, and converts pixels between types."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from l0torch.size_limits import limits
 
 Pixels = np.ndarray[Any, Any]
 SizeCheck = Callable[[tuple[int, ...]], None]
-"""Sees a file's pages, height and width before its pixels are loaded, and may refuse them."""
+"""A function that gets ``(pages, height, width)`` before pixels are loaded, and may refuse them."""
 
 
 MAP_TAGS = 33550, 33922, 34264, 34735, 34736, 34737
@@ -24,6 +24,7 @@ PHOTOSHOP = "Photoshop layers, paths or other resources"
 
 
 def check_pixel_count(shape: tuple[int, ...]) -> None:
+    """Refuse a shape with more elements than ``limits.max_pixels``."""
     limits.check_pixels(math.prod(shape))
 
 
@@ -32,7 +33,7 @@ class Place:
     """Says where a page lies in a stack."""
 
     axes: str
-    """Z is depth, C channels and T time; Q is an axis that the file does not name."""
+    """The axes' letters: Z is depth, C channels, T time, and Q one that the file does not name."""
     sizes: tuple[int, ...]
     index: tuple[int, ...]
     image: int = 0
@@ -42,30 +43,37 @@ class Place:
 
     @classmethod
     def all_of(cls, axes: str, sizes: tuple[int, ...], image: int = 0) -> list[Place]:
+        """Return every place in a stack of these sizes, with the last axis varying fastest."""
         return [cls(axes, sizes, index, image) for index in np.ndindex(*sizes)]
 
     def along(self, axis: str) -> int:
+        """Return the page's index along an axis, or 0 if the stack has no such axis."""
         return self.index[self.axes.index(axis)] if axis in self.axes else 0
 
     def size_of(self, axis: str) -> int:
+        """Return the length of an axis, or 1 if the stack has no such axis."""
         return self.sizes[self.axes.index(axis)] if axis in self.axes else 1
 
 
 @dataclass(frozen=True)
 class FitsOrigin:
+    """Holds the FITS file that a page came from, and how the page has been enlarged since."""
+
     content: bytes = field(repr=False)
     """The whole file, whose headers and other extensions are written again."""
     factor: float = 1
     shift: float = 0.0
-    """After enlarging by ``factor``: where the first old pixel lies among the new ones."""
+    """The position of the first old pixel on the grid enlarged by ``factor``."""
     counts_flux: bool = False
-    """Whether a value is a sum over its pixel, which enlarging must share out."""
+    """Whether a value is flux per pixel, which enlarging must divide among the new pixels."""
     gain: float = 1.0
-    """After enlarging: what the values were multiplied by to do so."""
+    """The factor by which enlarging multiplied the values, to conserve the flux."""
 
 
 @dataclass(frozen=True)
 class Page:
+    """One picture of a file, with all the metadata that must survive its restoration."""
+
     pixels: Pixels
     """The upright pixels, ``(H, W)`` or ``(H, W, C)``, in the file's dtype with black at 0."""
     alpha: Pixels | None = None
@@ -82,7 +90,7 @@ class Page:
     spacing: tuple[float | None, ...] = (None, None, None)
     """The spacing of planes, rows and columns: in micrometres, or on the sky in arcseconds."""
     optics: Optics | None = None
-    """What is said of the microscope, in a format that can describe one."""
+    """The microscope's optics, if the format can describe them."""
     profile: bytes | None = None
     """The ICC profile, where it describes ``pixels``."""
     dpi: tuple[float, float] | None = None
@@ -107,7 +115,7 @@ class Page:
     is_planar: bool = False
     fits: FitsOrigin | None = None
     left_out: tuple[str, ...] = ()
-    """What the file holds and no output will, in the words of the warning."""
+    """The parts of the file that no output will have, in the words of the warning."""
 
     @property
     def channels(self) -> int:
@@ -119,10 +127,11 @@ class Page:
 
     @property
     def is_section(self) -> bool:
+        """Whether the page is an XZ scan, whose rows follow the optical axis."""
         return self.optics is not None and self.optics.is_section
 
     def without(self, what: str) -> Page:
-        """Record that a part of the file cannot be carried over."""
+        """Return the page with a record that ``what`` cannot be carried over to the output."""
         return replace(self, left_out=(*self.left_out, what))
 
     def missing(self) -> Pixels:
@@ -155,6 +164,7 @@ class Page:
         return opacity if self.pixels.ndim == 2 else opacity[..., None]
 
     def squeezed(self) -> Page:
+        """Return the page without a channel axis of length 1."""
         is_grey = self.pixels.shape[2:] == (1,)
         return replace(self, pixels=self.pixels[..., 0]) if is_grey else self
 
@@ -162,12 +172,14 @@ class Page:
         return self.alpha is None or bool((self.alpha == white_of(self.alpha.dtype)).all())
 
     def with_alpha(self) -> Pixels:
+        """Return the pixels with alpha, if there is any, as their last channel."""
         return self.pixels if self.alpha is None else np.dstack([self.pixels, self.alpha])
 
     def grey(self) -> Pixels:
         return self.pixels if self.pixels.ndim == 2 else self.pixels.mean(2)
 
     def as_premultiplied_grey(self) -> Pixels:
+        """Return the mean of the channels, multiplied by alpha."""
         is_weighted = self.alpha is None or self.premultiplied
         return self.grey() if is_weighted else self.grey() * converted(self.alpha, np.float64)
 
@@ -224,6 +236,7 @@ def marked(pixels: Pixels, missing: Pixels, no_data: float) -> Pixels:
 
 
 def without_map_tags(tags: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return TIFF tags without the GeoTIFF coordinates, and warn if there were any."""
     kept = tuple(tag for tag in tags if tag[0] not in MAP_TAGS)
     if len(kept) < len(tags):
         warn("The GeoTIFF coordinates no longer fit, and were dropped.")
@@ -238,6 +251,7 @@ def split_alpha(pixels: Pixels) -> tuple[Pixels, Pixels | None]:
 
 
 def white_of(dtype: Any) -> float:
+    """Return the level of white: an integer type's largest value, and otherwise 1."""
     return float(np.iinfo(dtype).max) if np.dtype(dtype).kind in "iu" else 1.0
 
 

@@ -55,7 +55,7 @@ def _page(image: Any, pixels: Pixels) -> Page:
 
 
 def with_exif(page: Page, load: Callable[[], Image.Exif]) -> tuple[Page, int]:
-    """Give the page its EXIF without the orientation, which is returned beside it."""
+    """Return the page with its EXIF, less the orientation tag, and that tag's value."""
     orientation = 1
     try:
         exif = load()

@@ -1,4 +1,4 @@
-"""A CT scan in a folder: a numbered picture for each view, beside any flat and dark fields."""
+"""Reads a CT scan from a folder: a numbered image for each view, and any flat and dark fields."""
 
 import re
 from dataclasses import dataclass
@@ -18,9 +18,9 @@ _FIELDS = {
     "dark": re.compile(r"dark(field|current)?s?|df|dc|di"),
     "flat": re.compile(r"(flat|white|bright)(field)?s?|refs?|ff|io|ob|openbeam"),
 }
-"""Words in the names of frames, or of their folders, as scanners and beamlines write them."""
+"""The words that mark dark and flat fields in the names of files or their folders."""
 _NUMBER = re.compile(r"(?:(?<![^_ ])[-+])?\d+(?:\.\d+)?")
-"""A sign counts only at the start or after a gap, since a hyphen also joins words."""
+"""Matches a number in a name. A hyphen is a sign only at the start, or after a space or ``_``."""
 _TEXT = ".txt", ".csv"
 
 
@@ -30,12 +30,12 @@ class ProjectionFolder:
 
     path: Path
     views: list[Path]
-    """In the order of their numbers."""
+    """The projections, in the order of the numbers in their names."""
     flats: list[Path]
     darks: list[Path]
     angles: Path | None
     others: list[Path]
-    """The files that play no part."""
+    """The files that are not part of the scan."""
     rival: Path | None
     """The first file of another series that is about as long, if there is one."""
 

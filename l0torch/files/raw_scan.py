@@ -1,4 +1,4 @@
-"""A CT scan as its file states it, before anything is recognised or corrected."""
+"""Holds a CT scan as its file states it, before anything is detected or corrected."""
 
 import re
 from dataclasses import dataclass
@@ -21,7 +21,10 @@ class Fan(NamedTuple):
 
     @classmethod
     def of(cls, source: float, detector: float, pitch: float | None = None) -> "Fan":
-        """Convert from the unit of the detector's ``pitch``, whose image at the axis is a pixel."""
+        """Convert distances in the unit of the detector's ``pitch`` to pixels of a slice.
+
+        A pixel is the pitch as projected onto the axis. Without a pitch, nothing is converted.
+        """
         pixel = 1 if pitch is None else pitch * source / (source + detector)
         return cls(source / pixel, detector / pixel)
 
@@ -34,10 +37,10 @@ class RawScan:
     """The projections, ``(views, rows, detectors)``."""
     white: Pixels | None = None
     dark: Pixels | None = None
-    """The dark field, like the white one ``(rows, detectors)`` and the median of its frames."""
+    """The dark field. It and the flat field ``white`` are medians, ``(rows, detectors)``."""
     angles: Pixels | None = None
     unit: str = "auto"
-    """``"degrees"`` or ``"radians"``, if the file states the angles' unit."""
+    """The angles' unit: ``"degrees"`` or ``"radians"`` if the file states it, else ``"auto"``."""
     fan: Fan | None = None
 
 
@@ -60,7 +63,7 @@ def angle_unit_in(text: str) -> str:
 
 
 def refuse_geometry(stated: str) -> None:
-    """Refuse by name a geometry for which there is no operator."""
+    """Refuse a geometry, such as a cone beam, for which there is no operator."""
     if any(word in stated.lower() for word in _LACKING):
         raise Unsupported(
             f"its geometry is {stated[:40]!r}, and only parallel beams and flat fan beams are "

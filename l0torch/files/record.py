@@ -1,4 +1,4 @@
-"""The record that describes one file format."""
+"""Defines ``Format``, the record that describes one file format."""
 
 import enum
 import importlib.util
@@ -45,13 +45,13 @@ class Format:
     signature: bytes
     """A regular expression that matches the start of a file."""
     read: Callable[[Path, SizeCheck], list[Page]] | None = None
-    """Returns a file's pages. It shows their size to the check before it decodes them."""
+    """The reader, which returns a file's pages. It calls the size check before it decodes them."""
     encode: Callable[[list[Page], str], bytes] | None = None
-    """Returns the bytes of a file with these pages and this name; None if it is only read."""
+    """The writer, which returns a file's bytes from its pages and name; None if there is none."""
     confirms: Callable[[Path], bool] | None = None
-    """Decides about a file that has the signature, where that is not enough."""
+    """A further test of a file that has the signature, where the signature is not enough."""
     precedence: int = 0
-    """A format that is built on another's signature has a higher one, and is asked first."""
+    """The order in which formats are tried, highest first, for those that share a signature."""
     extra: Extra | None = None
     remedy: str | None = None
     """What to do instead, for a format that has no reader."""

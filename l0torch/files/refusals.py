@@ -1,4 +1,4 @@
-"""Errors that name a file and say why it cannot be read."""
+"""Raises the errors that name a file and say why it cannot be read."""
 
 import io
 import logging
@@ -44,7 +44,7 @@ def quiet(library: str) -> Iterator[None]:
 
 
 class BoundedFile(io.BufferedReader):
-    """An open file for parsers that trust stated lengths. ``read(n)`` would allocate all ``n``."""
+    """A file whose ``read(n)`` never allocates more than its size, whatever a header states."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(io.FileIO(path))

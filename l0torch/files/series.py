@@ -1,4 +1,4 @@
-"""The images of an instrument's file, as the pages of an OME-TIFF."""
+"""Converts the images of an instrument's file to the pages of an OME-TIFF."""
 
 import math
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ class Series:
 
 
 def check_sizes(check: SizeCheck, shapes: Sequence[tuple[int, int, int]]) -> None:
-    """Show the check the total size of images with these numbers of planes, rows and columns."""
+    """Run ``check`` on the total size of images with these ``(planes, rows, columns)``."""
     if not shapes or min(map(min, shapes)) < 1:
         raise OSError("it states no size for its pictures")
     largest = max((shape[1:] for shape in shapes), key=math.prod)

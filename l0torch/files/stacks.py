@@ -9,6 +9,8 @@ _NAMED = "TZC"
 
 @dataclass(frozen=True)
 class Volume:
+    """The pages that make up one channel of a stack at one time."""
+
     pages: list[int]
     """The pages' numbers in the file, from the first plane to the last."""
     channel: int

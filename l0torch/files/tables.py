@@ -1,4 +1,4 @@
-"""The arrays of numbers in any file: pictures, ``.npy``, text or MATLAB."""
+"""Reads the 2-D arrays of numbers in an image, ``.npy``, text or MATLAB file."""
 
 import math
 from pathlib import Path
@@ -16,11 +16,12 @@ _MOST_BYTES_PER_NUMBER = 128
 
 
 def read_table(path: Path) -> Pixels:
-    """Read one 2-D array of a file in float64. Colour is averaged, and alpha multiplies it."""
+    """Read a file's only 2-D array, in float64. Colour is averaged, and alpha multiplies it."""
     return one_of(tables_in(path), None, path).as_premultiplied_grey().astype(np.float64)
 
 
 def one_of(tables: list[Table], index: int | None, path: Path) -> Page:
+    """Return the table at ``index``, or the only one. Otherwise raise an error that lists them."""
     if (index is None and len(tables) > 1) or not 0 <= (index or 0) < len(tables):
         shown = (
             f"{number}: {name} {page.pixels.shape[0]}×{page.pixels.shape[1]}"
@@ -34,6 +35,7 @@ def one_of(tables: list[Table], index: int | None, path: Path) -> Page:
 
 
 def tables_in(path: Path, check: SizeCheck = check_pixel_count) -> list[Table]:
+    """Return each 2-D array of a file as a page, with a name for messages."""
     if format_of(path) is not None:
         return [(f"page {n}", page) for n, page in enumerate(read_pages(path, check))]
     if matlab.is_matlab(path):

@@ -1,4 +1,4 @@
-"""Trees of plain values and tensors in safetensors files. Opening one runs no code."""
+"""Stores trees of plain values and tensors in safetensors files. Opening one runs no code."""
 
 import json
 from pathlib import Path
@@ -14,12 +14,14 @@ from l0torch.files.atomic import write_atomically
 
 
 def write_tensors(path: Path, kind: str, version: int, tree: Any) -> None:
+    """Write a tree atomically, marked with the kind of file and its format version."""
     content, tensors = encoded(tree)
     metadata = {"format": f"l0torch {kind}", "format_version": str(version), "content": content}
     write_atomically(path, safetensors.torch.save(tensors, metadata), overwrite=True)
 
 
 def read_tensors(path: Path, kind: str, newest: int) -> Any:
+    """Read a tree, and refuse another kind of file or a format version above ``newest``."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no {kind} at {path}.")
     try:

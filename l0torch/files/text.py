@@ -1,4 +1,4 @@
-"""A table of numbers, as people, spreadsheets and numerical programs write it."""
+"""Parses a table of numbers in text, as people, spreadsheets and numerical programs write it."""
 
 import codecs
 import csv
@@ -49,6 +49,7 @@ def read_numbers(path: Path) -> Pixels:
 
 
 def decoded(content: bytes) -> str:
+    """Return a file's bytes as normalised text, detecting UTF-8, UTF-16, UTF-32 or Latin-1."""
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -125,7 +126,7 @@ def _delimiter(lines: list[str], path: Path) -> str | None:
 
 
 def _without_frame(rows: list[list[str]]) -> list[list[str]]:
-    """Drop empty columns at the sides, and the counted labels that pandas adds."""
+    """Drop empty columns at the sides, and the row and column numbers that pandas adds."""
     rows = [row[: max((i for i, cell in enumerate(row) if cell), default=0) + 1] for row in rows]
     margin = min(next((i for i, cell in enumerate(row) if cell), 0) for row in rows)
     rows = [row[margin:] for row in rows]

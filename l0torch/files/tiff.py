@@ -1,4 +1,4 @@
-"""TIFF, through tifffile."""
+"""Reads and writes TIFF with tifffile."""
 
 import io
 import math
@@ -24,10 +24,10 @@ from l0torch.reporting import warn
 _ONE_FILE_ONLY: dict[str, Any] = dict.fromkeys(
     ("is_ome", "is_mmstack", "is_ndtiff", "is_scanimage"), False
 )
-"""For these kinds tifffile would open other files, or guess at pages instead of reading them."""
+"""The options that stop tifffile from opening other files, or guessing at pages it has not read."""
 _XMP, _DNG_VERSION = 700, 50706
 _OLD_JPEG = 6
-"""Its strips are often one stream, whatever the page says of them."""
+"""The code of old-style JPEG, whose strips are often one stream, whatever the page states."""
 _RAW = PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW
 
 

@@ -12,15 +12,15 @@ from l0torch.files.page import Pixels, check_pixel_count
 from l0torch.files.refusals import Unsupported
 
 _FAX = COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4
-"""tifffile's decoder loses its place at a run of length 0."""
+"""The fax compressions, in which tifffile's decoder loses its place at a run of length 0."""
 _ONLY_IN_LIBTIFF = 32766, 32771, 32809
-"""NeXT, word-aligned CCITT and ThunderScan."""
+"""The compressions NeXT, word-aligned CCITT and ThunderScan."""
 _JPEG = 7, 34892, 33007
 _ORIENTATION = 274
 
 
 class Decoder:
-    """Returns the samples of any page of one file, with YCbCr as RGB."""
+    """Decodes the samples of any page of one file, converting YCbCr to RGB."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

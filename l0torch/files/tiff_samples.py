@@ -1,4 +1,4 @@
-"""A TIFF page's samples as colours, further channels and alpha."""
+"""Splits a TIFF page's samples into colours, further channels and alpha."""
 
 import math
 from dataclasses import replace

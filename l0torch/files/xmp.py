@@ -1,4 +1,4 @@
-"""Keeps a picture's XMP true once the picture is upright and stands alone."""
+"""Removes from XMP what no longer holds: the orientation, and references to attached data."""
 
 import re
 from dataclasses import replace
@@ -16,7 +16,7 @@ _OF_ATTACHMENTS = re.compile(
 )
 """The namespaces that describe data stored beside the picture."""
 _OF_VIDEO = re.compile("MotionPhoto|MicroVideo")
-"""Google keeps these properties among others that still hold."""
+"""The properties of motion photos, which Google keeps in a namespace with others that stay."""
 
 
 def with_xmp(page: Page, xmp: Any) -> Page:

@@ -1,4 +1,4 @@
-"""AVIF, through Pillow; 10 and 12 bits, which it truncates, through imagecodecs."""
+"""Reads AVIF with Pillow, or with imagecodecs at 10 and 12 bits, which Pillow truncates."""
 
 import re
 import struct

@@ -1,4 +1,4 @@
-"""BMP, through Pillow; unusual bit fields, which it refuses, through imagecodecs."""
+"""Reads and writes BMP with Pillow. Bit fields that Pillow refuses are read with imagecodecs."""
 
 import struct
 from contextlib import suppress
@@ -13,7 +13,7 @@ from l0torch.files.refusals import Unsupported
 
 _BIT_FIELDS = 3
 _HEADERS, _DEPTHS = (16, 40, 52, 56, 64, 108, 124), (0, 1, 2, 4, 8, 16, 24, 32, 64)
-"""The lengths of header and the bits a pixel that Windows and OS/2 have defined."""
+"""The header lengths and the bit depths that Windows and OS/2 have defined."""
 _INCH = 0.0254
 
 

@@ -1,4 +1,4 @@
-"""Zeiss CZI, through czifile. Python 3.11 gets its older interface, so both are spoken."""
+"""Reads Zeiss CZI with czifile, through its current API or the older one that Python 3.11 gets."""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -109,7 +109,7 @@ def _without_previews(
 
 
 def _images(blocks: list[_Block], summed: set[int]) -> list[tuple[str, list[_Block]]]:
-    """Name the images and list their blocks. Channels that differ in depth or type are parted."""
+    """Return each image's name and blocks. Channels that differ in depth or type are split."""
     channels: dict[tuple[int, ...], list[_Block]] = defaultdict(list)
     for block in blocks:
         start = block.start | ({"H": 0} if block.start["C"] in summed else {})

@@ -1,4 +1,4 @@
-"""DICOM, through pydicom. Only the pixels and their spacing leave the file."""
+"""Reads DICOM with pydicom. Only the pixels and their spacing are kept."""
 
 import warnings
 from dataclasses import replace
@@ -25,7 +25,7 @@ _MICROMETRES = 1000
 
 
 def _is_only_dicom(path: Path) -> bool:
-    """Return False for a file that is also a TIFF. Many have a TIFF's first bytes and no more."""
+    """Return False if the file is also a whole TIFF. Many DICOM files only start like one."""
     return not tiff.has_pages(path)
 
 

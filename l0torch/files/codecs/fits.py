@@ -1,4 +1,4 @@
-"""The record of FITS. Its reader and writer are in ``files/fits.py``, which loads astropy."""
+"""Registers FITS. Its reader and writer are in ``files/fits.py``, which loads astropy."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""GIF, through Pillow. It is not written, since a restored picture outgrows its 256 colours."""
+"""Reads GIF with Pillow. It is not written, since a restored picture can exceed 256 colours."""
 
 from dataclasses import replace
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""HEIC, through pi-heif, which bundles libheif's decoder without its GPL encoder."""
+"""Reads HEIC with pi-heif, which bundles libheif's decoder without its GPL encoder."""
 
 import re
 from dataclasses import replace
@@ -15,7 +15,7 @@ from l0torch.files.record import Extra, Format
 from l0torch.files.xmp import ATTACHMENTS, with_xmp
 
 _ITEM = re.compile(rb"infe(\x02.{7}|.{10})", re.DOTALL)
-"""An item's entry up to its type: a version, flags, a number of 2 or 4 bytes, and protection."""
+"""Matches an item's entry up to its type: version, flags, a 2- or 4-byte ID and protection."""
 
 
 def read(path: Path, check: SizeCheck) -> list[Page]:

@@ -1,4 +1,4 @@
-"""JPEG, through Pillow."""
+"""Reads and writes JPEG with Pillow."""
 
 import io
 import re
@@ -19,9 +19,9 @@ _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
 _SEQUENTIAL, _PROGRESSIVE, _SCAN, _END, _JUMBF = (0xC0, 0xC1), 0xC2, 0xDA, 0xD9, 0xEB
 _IPTC = 0x0404
 _OF_THE_AUTHOR = 0x040A, 0x040B, *range(2000, 3000)
-"""Photoshop's resources that someone made: the copyright flag, its address, and paths."""
+"""The Photoshop resources that hold an author's work: the copyright flag, its URL, and paths."""
 _LOOKAHEAD = 16
-"""The decoder fetches a few bytes more than it uses."""
+"""The bytes of padding that the decoder needs, since it fetches a few more than it uses."""
 
 
 def read(path: Path, check: SizeCheck) -> list[Page]:

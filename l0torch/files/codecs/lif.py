@@ -1,4 +1,4 @@
-"""Leica LIF, through liffile."""
+"""Reads Leica LIF with liffile."""
 
 import math
 from dataclasses import replace
@@ -118,7 +118,10 @@ def _of_cube(channel: Element, lens: Optics) -> Optics:
 
 
 def _of_detector(detector: Element, scan: Element, main: Element, lens: Optics) -> Optics:
-    """Take the middle of the detector's band for the emission, and the nearest laser below it."""
+    """Return a detector's optics.
+
+    The emission is the middle of its band, and the excitation is the nearest laser line below it.
+    """
     name = detector.get("Name", "")
     if detector.get("ScanType") == "TLD" or "Trans" in name:
         return replace(lens, name=name, mode=optics.BRIGHT_FIELD)

@@ -1,4 +1,4 @@
-"""Nikon ND2, through nd2."""
+"""Reads Nikon ND2 with the nd2 package."""
 
 import math
 from collections import defaultdict
@@ -28,7 +28,7 @@ _MODES = {
     "laserScanConfocal": optics.CONFOCAL,
     "fluorescence": optics.WIDEFIELD,
 }
-"""A channel has several of these flags, and the first of them decides."""
+"""The acquisition mode for each modality flag. Of a channel's flags, the first listed decides."""
 
 
 def read(path: Path, check: SizeCheck) -> list[Page]:
@@ -69,7 +69,7 @@ def read(path: Path, check: SizeCheck) -> list[Page]:
 
 
 def _require_readable(stored: Any, planned: int, length: int) -> None:
-    """Refuse frames that have no place, or no room in the file, for which nd2 would give zeros."""
+    """Refuse frames outside the loops or past the file's end, for which nd2 would give zeros."""
     stated = stored.attributes
     if stated.compressionType == "lossy" or stored.components_per_channel not in (1, 3):
         raise Unsupported("its kind of pixels is not read; export it as an OME-TIFF.")

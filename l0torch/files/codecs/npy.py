@@ -1,4 +1,4 @@
-"""NumPy's ``.npy``, never with pickled objects."""
+"""Reads and writes NumPy's ``.npy``, never with pickled objects."""
 
 import io
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""PNG, through Pillow; 16 bits, which it truncates, through imagecodecs."""
+"""Reads and writes PNG with Pillow, or with imagecodecs at 16 bits, which Pillow truncates."""
 
 import io
 import math
@@ -35,7 +35,7 @@ _COLOUR_CHUNKS = b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI"
 _OTHER_CHUNKS = b"iCCP", b"pHYs", b"eXIf", b"tEXt", b"zTXt", b"iTXt"
 _XMP_KEY = "XML:com.adobe.xmp"
 _REPEATS = _XMP_KEY, "Raw profile type exif", "Raw profile type APP1"
-"""Text that repeats the XMP or the EXIF, and would turn the picture a second time."""
+"""The text keys that duplicate the XMP or the EXIF, and would apply the orientation twice."""
 
 
 def read(path: Path, check: SizeCheck) -> list[Page]:

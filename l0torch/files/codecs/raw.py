@@ -1,4 +1,4 @@
-"""Camera raw, developed by LibRaw through rawpy."""
+"""Reads camera raw files, which LibRaw develops through rawpy."""
 
 from pathlib import Path
 
@@ -17,7 +17,7 @@ _SRGB = 2.4, 12.92
 
 
 def _is_raw(path: Path) -> bool:
-    """Most makers use TIFF's signature, and then only the suffix tells their files from it."""
+    """Return False for a plain TIFF. Most raw formats share its signature, so suffixes decide."""
     with path.open("rb") as file:
         return path.suffix.lower() in _SUFFIXES or file.read(4) not in _TIFF
 

@@ -1,4 +1,4 @@
-"""The record of TIFF. Its reader and writer are in ``files/tiff.py``, which loads tifffile."""
+"""Registers TIFF. Its reader and writer are in ``files/tiff.py``, which loads tifffile."""
 
 from pathlib import Path
 

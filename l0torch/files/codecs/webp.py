@@ -1,4 +1,4 @@
-"""WebP, through Pillow. It is written without loss."""
+"""Reads WebP, and writes it losslessly, with Pillow."""
 
 from pathlib import Path
 
