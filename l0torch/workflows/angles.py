@@ -1,4 +1,4 @@
-"""Settles the angle of each view of a CT scan, from the options, the file or the data."""
+"""Determines the angle of each view of a CT scan, from the options, the file or the data."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,10 +25,11 @@ class Angles:
     count: float | None = None
     unit: str = "auto"
     argument: str = "angles"
-    """The argument that they came from."""
+    """The argument that the angles came from, which errors name."""
 
     @classmethod
     def of(cls, options: Options) -> "Angles":
+        """Parse the option ``angles``, and read the file if it names one."""
         value, unit = options.angles, options.angle_unit
         if isinstance(value, Radon):
             degrees = value.angles.double().cpu().numpy()

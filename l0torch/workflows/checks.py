@@ -22,7 +22,7 @@ from l0torch.workflows.names import METHODS, PRETRAINED, is_fan, method_named, w
 from l0torch.workflows.options import OPTIONS_OF, Options, is_default
 
 Check = Callable[[str, Any], Any]
-"""Takes an argument's name and value, and returns the value in the form that ``Options`` holds."""
+"""A function from an argument's name and value to the value in the form that ``Options`` holds."""
 
 _INSTEAD = {
     "no_mend": "give mend=False",
@@ -65,7 +65,7 @@ def path(name: str, value: object, wanted: str = "a path") -> Path:
 
 
 def switch(name: str, value: object) -> bool:
-    """Accept only True and False, since text such as "no" would count as True."""
+    """Return a value that must be True or False, since text such as "no" would count as True."""
     if not isinstance(value, bool | np.bool_):
         raise _wrong(TypeError, name, "True or False", value)
     return bool(value)
@@ -92,7 +92,7 @@ def array(name: str, value: Any, wanted: str) -> Pixels:
 
 
 def real_array(name: str, value: Any, wanted: str, *ndims: int) -> Pixels:
-    """Return ``array`` of a value that must be real and have one of these numbers of axes."""
+    """Return a value as a real NumPy array, whose number of axes must be among ``ndims``."""
     values = array(name, value, wanted)
     if values.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not {values.dtype}.")
@@ -195,7 +195,7 @@ def _device(name: str, value: object) -> str:
 
 
 def _gamma(name: str, value: object) -> float | str:
-    # Given, which every run makes first, refuses other words.
+    # Other words are refused by Given, which every run builds first.
     return value if isinstance(value, str) else _positive(name, value, "'srgb' or an exponent")
 
 

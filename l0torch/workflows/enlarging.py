@@ -1,4 +1,4 @@
-"""Enlarges by any factor: the solver takes the next whole one, and its result is resampled."""
+"""Enlarges by a fractional factor, by resampling the result for the next integer factor."""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ class Grid:
 
     shape: tuple[int, ...]
     factors: tuple[float, ...]
-    """How many rows, and how many columns, there are to one of the page's."""
+    """The scale factors of the rows and of the columns."""
     is_centred: bool
     """Whether the two grids share their first edge, or else their first pixel's centre."""
 
@@ -67,13 +67,13 @@ class Grid:
 
 
 def for_whole_factor(kernel: Tensor, factor: float) -> Tensor:
-    """Return a kernel in the result's pixels as it is on the finer grid of the solver."""
+    """Resample a kernel from the result's grid to the finer one of the next integer factor."""
     step = factor / math.ceil(factor)
     if step == 1:
         return kernel
     from scipy import ndimage
 
-    # A spline keeps the kernel's width, to which sharing out by area would add a pixel's own.
+    # A spline keeps the kernel's width, whereas area weighting would widen it by a pixel.
     reaches = [(side // 2, math.ceil(side // 2 / step)) for side in kernel.shape]
     axes = (centre + step * np.arange(-reach, reach + 1) for centre, reach in reaches)
     places = np.meshgrid(*axes, indexing="ij")

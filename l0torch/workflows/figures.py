@@ -1,4 +1,4 @@
-"""Computes the figures and draws the report that account for one file."""
+"""Computes one file's statistics, as ``--json`` prints them, and writes its report."""
 
 import io
 import math
@@ -21,7 +21,7 @@ _REPORT_SUFFIXES = (*_PAGE_SUFFIXES, ".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
 def of_output(options: Options, output: Output) -> dict[str, Any]:
-    """Return a file's figures: the median noise, the first page's blur and the most iterations."""
+    """Return a file's statistics. The noise is the solves' median, and the blur the first's."""
     results = [solve.result for solve in output.solves]
     record: dict[str, Any] = {
         "method": _method(options),
@@ -82,7 +82,7 @@ def scores(output: Output, truths: Sequence[Page]) -> dict[str, float | None]:
 
 
 def _values(page: Page) -> Pixels:
-    """Return the colours or magnitudes in float32, with white at 1 and NaN where they lack."""
+    """Return the colours or magnitudes in float32, with white at 1 and NaN where missing."""
     page = replace(page, pixels=np.abs(page.pixels)) if page.pixels.dtype.kind == "c" else page
     return page.as_dtype(np.float32).with_nan().straight().pixels
 
@@ -101,7 +101,7 @@ def is_page(path: Path | None) -> bool:
 
 
 def write_report(path: Path, output: Output, title: str, record: dict[str, Any]) -> None:
-    """Show the first solve of a file, as a web page or as a picture."""
+    """Write a report on the first solve of a file, as a web page or as a picture."""
     # Matplotlib and Jinja are slow to import.
     from l0torch.plots import plot_report
     from l0torch.workflows.report_page import page_of

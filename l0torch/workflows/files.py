@@ -28,6 +28,8 @@ from l0torch.workflows.spelling import about
 
 
 class Task(Protocol):
+    """The interface of ``PictureTask``, ``CTTask`` and ``MRITask``."""
+
     def restore(self, source: Path, target: Path) -> Output: ...
 
 
@@ -42,7 +44,10 @@ class Workflow:
         self.task = SCANNERS.get(options.task, PictureTask)(self.solving)
 
     def run(self, job: Job, overwrite: bool) -> tuple[Output, dict[str, Any]]:
-        """Write the files of a job whose targets are checked, and return its output and figures."""
+        """Restore a job's source, write its files, and return the output and its statistics.
+
+        The caller must have checked the job's targets.
+        """
         started, options = time.perf_counter(), self.solving.options
         with about("reference"):
             truths = None if job.reference is None else read_pages(job.reference)
@@ -89,13 +94,13 @@ def _original_kept(job: Job) -> Iterator[Path | None]:
 def write_extras(
     extras: dict[str, Path], output: Output, title: str, record: dict[str, Any]
 ) -> None:
-    """Write the report, the kernel and the degradation, as far as they are wanted."""
+    """Write whichever of the report, the kernel and the degradation ``extras`` asks for."""
     for key, path in extras.items():
         with about(key):
             path.parent.mkdir(parents=True, exist_ok=True)
             if key == "save_degradation":
                 found = output.degradation()
-                if found is None:  # Solving.expect has seen to all else.
+                if found is None:  # Solving.expect has ruled out every other cause.
                     raise ValueError("--save-degradation needs one trajectory for all slices.")
                 found.save(path)
             elif key == "report":
@@ -105,7 +110,7 @@ def write_extras(
 
 
 def _windowed(output: Output) -> Output:
-    """Scale a scan for an integer format, so that its peak is white, or 1 if that fits."""
+    """Scale a scan for an integer format so that its peak is white, unless that is near 1."""
     highest = max(float(page.pixels.max()) for page in output.pages)
     may_have_white = all(solve.white == 1 for solve in output.solves)
     white = 1.0 if (may_have_white and 0.5 < highest < 1.2) or highest <= 0 else highest

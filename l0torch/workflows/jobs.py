@@ -1,4 +1,4 @@
-"""Says which files one restoration reads and writes, and refuses to lose any of them."""
+"""Lists the files that one restoration reads and writes, and refuses to overwrite needed ones."""
 
 import os
 from collections.abc import Hashable, Sequence
@@ -14,7 +14,7 @@ EXTRAS = {
     "save_kernel": "kernel.npy",
     "save_degradation": "degradation.safetensors",
 }
-"""The further files that can be written, with the ending of their names in a folder."""
+"""The optional outputs, each with the ending that its name gets in a folder."""
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ def can_join(shapes: Sequence[tuple[int, ...]], operators: Sequence[Any]) -> boo
 
 
 def joined(parts: Sequence[Degradation]) -> Degradation | None:
-    """Return the degradation of the parts as one batch, or None if they make none."""
+    """Return the degradation of the parts as one batch, or None if they cannot form one."""
     if len(parts) == 1:
         return parts[0]
     shapes = [each.content.shape if each.content else () for each in parts]

@@ -23,7 +23,7 @@ from l0torch.workflows.spelling import about
 from l0torch.workflows.stated_optics import Choice, choice_for
 
 Operators = list[LinearOperator | None]
-"""One for each group of channels, or None where the blur is to be estimated."""
+"""An operator for each group of channels, or None where the blur is to be estimated."""
 
 _SHAPES: dict[str, tuple[Callable[..., Tensor], tuple[int, ...]]] = {
     "gaussian": (kernels.gaussian, (1,)),
@@ -35,12 +35,12 @@ _LEAST_NANOMETRES = 50
 _SAME_SPACING = 0.02
 _KERNELS_KEPT = 8
 _REACH = 16
-"""How many pixels a microscope's kernel in one plane reaches, unless that is far off its scale."""
+"""The radius in pixels of a microscope's 2-D kernel, unless its Airy radius calls for another."""
 _NO_VOLUME = "The kernel is 3-D, but this is not the deblurring of a stack; give a 2-D kernel."
 
 
 class Source:
-    """Makes kernels from one value. A file is read at once, so that a mistake stops a run early."""
+    """Makes the kernels for one value of ``--kernel``. A file is read at once, to fail early."""
 
     has_depth, channels = False, 1
 
@@ -48,6 +48,7 @@ class Source:
         self.notes: list[str] = []
 
     def kernel(self, channel: int, spacing: Spacing, in_depth: bool) -> Tensor:
+        """Return a channel's kernel at this spacing, for a volume if ``in_depth``."""
         raise NotImplementedError
 
     def section(self, channel: int, spacing: Spacing) -> Tensor:
@@ -78,7 +79,7 @@ class Kernels:
         return any(source.has_depth for source in self.sources)
 
     def choice_for(self, page: Page) -> Choice | None:
-        """Return what is made of a page's own optics, or None if the options decide the blur."""
+        """Return the kernel choice from a page's own optics, or None if the options decide."""
         options = self._options
         is_told = self.sources or options.is_set("blur") or options.is_set("pick")
         if options.task != "deblur" or is_told:
@@ -125,7 +126,7 @@ class Kernels:
 
 
 def of_one_size(operators: list[Operators]) -> list[Operators]:
-    """Pad the microscopes' kernels, whose sides are odd, so that they can be saved as one batch."""
+    """Pad the microscopes' odd-sided kernels to one size, so that they save as one batch."""
     blurs = [each for own in operators for each in own if isinstance(each, Convolution)]
     if len(blurs) < sum(map(len, operators)) or len({blur.axes for blur in blurs}) > 1:
         if blurs:
@@ -267,7 +268,7 @@ class _File(Source):
 
     def kernel(self, channel: int, spacing: Spacing, in_depth: bool) -> Tensor:
         if self.has_depth and not in_depth:
-            self.file.plane(None)  # Asks which one.
+            self.file.plane(None)  # Raises the error that asks for --kernel-index.
         array = self.arrays[channel]
         factors = self._factors(spacing)[-array.ndim :]
         kernel = self.file.kernel(array, factors)
@@ -289,7 +290,7 @@ class _File(Source):
 
 
 class _Array(_File):
-    """Treats an array as a file that holds it would be treated."""
+    """Makes kernels from an array, with the same corrections as for a file."""
 
     def __init__(self, values: Pixels, options: Options) -> None:
         planes = values.reshape(-1, *values.shape[-2:])

@@ -36,7 +36,7 @@ def is_wanted(options: Options, operator: LinearOperator) -> bool:
 
 
 def with_operator(options: Options, operator: LinearOperator, owner: str) -> Options:
-    """Return the options that describe ``operator``, which ``owner`` holds."""
+    """Return the options that describe ``operator``. Errors name its source, ``owner``."""
     if not isinstance(operator, _TASKS[options.task][0]):
         tasks = [task for task, (kind, _) in _TASKS.items() if isinstance(operator, kind)]
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Gives restored pages the types and levels in which they are written."""
+"""Converts restored pages to the dtypes and levels in which they are written."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,7 +10,7 @@ from l0torch.reporting import warn
 
 
 def blended(data: Pixels, image: Pixels, amount: float) -> Pixels:
-    """Go ``amount`` of the way from the data to the image, or all of it where data is missing."""
+    """Return ``data + amount * (image - data)``, or the image where the data is missing."""
     wide = np.result_type(data, image, np.float32)
     start = np.where(np.isfinite(data), data, image).astype(wide, copy=False)
     values = start + amount * (image - start)
@@ -24,7 +24,7 @@ def with_pixels(page: Page, pixels: Pixels) -> Page:
 
 
 def with_flux_kept(page: Page) -> Page:
-    """Share each count of an enlarged FITS page among the pixels that replace its own."""
+    """Divide the counts of an enlarged FITS page by the factor squared, to conserve flux."""
     if page.fits is None or not page.fits.counts_flux:
         return page
     gain = 1 / page.fits.factor**2
@@ -32,7 +32,7 @@ def with_flux_kept(page: Page) -> Page:
 
 
 def narrowed(pages: list[Page], originals: list[Page], notes: list[str]) -> list[Page]:
-    """Round pages to the integers that they came in, unless a sharpened peak no longer fits."""
+    """Round pages to their original integer types, unless a sharpened peak no longer fits."""
     pairs = list(zip(pages, (each.pixels.dtype for each in originals), strict=True))
     peaks = [(np.nanmax(page.with_nan().pixels), dtype) for page, dtype in pairs]
     for peak, dtype in sorted(peaks, key=lambda pair: -pair[0]):

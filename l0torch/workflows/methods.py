@@ -74,14 +74,14 @@ def _named(options: Options) -> Restorer:
 
 
 def names_shipped(weights: Path | str | None) -> bool:
-    """Return True if ``weights`` is the word for the shipped ones, and warn of a file so named."""
+    """Return True if ``weights`` is ``"pretrained"``, and warn if a file has that name too."""
     if weights == PRETRAINED and Path(PRETRAINED).is_file():
         warn(f"{PRETRAINED!r} means the shipped weights; for the file here, write ./{PRETRAINED}.")
     return weights == PRETRAINED
 
 
 def _stored_degradation(path: Path | str) -> Degradation | None:
-    """Return the instrument that a model was trained for, unless its operator was code."""
+    """Return the degradation that a model was trained for, or None for a custom operator."""
     try:
         return l0torch.Unrolled.load(path).degradation
     except OperatorNeeded:

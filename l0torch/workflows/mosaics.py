@@ -36,14 +36,14 @@ def check_task(solving: Solving, stays_mosaic: bool) -> None:
 
 
 def in_colour(page: Page, task: str) -> Page:
-    """Return a mosaic as the task sees it: demosaiced, or as six channels. Other pages pass."""
+    """Return a mosaic demosaiced for upscaling, or else as six channels; other pages unchanged."""
     if page.bayer is None or task == "upscale":
         return bayer.demosaiced(page)
     return replace(page, pixels=bayer.planes_of(page.pixels)[..., _planes(page.bayer)])
 
 
 def as_stored(page: Page, original: Page) -> Page:
-    """Make six restored channels a mosaic again. Other pages pass."""
+    """Return six restored channels as a mosaic again, and any other page unchanged."""
     if page.bayer is None:
         return page
     numbers, dtype = np.array(_planes(page.bayer)), page.pixels.dtype
@@ -66,7 +66,7 @@ def on_planes(
 
 
 def _halved(kernel: torch.Tensor) -> torch.Tensor:
-    """Return the kernel between a plane's pixels, where the scene is linear between them."""
+    """Return the kernel on a plane's half-size grid, with the scene interpolated linearly."""
     height, width = kernel.shape[-2:]
     # The centre, at size // 2, must land on the centre of a grid with every second tap.
     reaches = [(side // 2 + 1) // 2 * 2 + 1 for side in (width, height)]

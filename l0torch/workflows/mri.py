@@ -113,7 +113,7 @@ class MRITask:
         return data, operator
 
     def _size_for(self, points: Pixels) -> int | tuple[int, ...]:
-        """Return the size of the maps or of a known operator, or else what the points reach."""
+        """Return the image size: a known operator's, the maps', or else the trajectory's extent."""
         if isinstance(self.options.coils, NonCartesianMRI):
             return self.options.coils.size
         if self.maps is not None:
@@ -126,7 +126,7 @@ class MRITask:
         return 2 * math.ceil(reach - 0.01)
 
     def _sampled(self, data: Pixels, number: int) -> Pixels:
-        """Return where the data is not 0, which a mask that is already known must agree with."""
+        """Return the mask of nonzero samples, and refuse a known operator whose mask differs."""
         sampled, known = (data != 0).any(0), self.options.coils
         if (replay := self.solving.replay) is not None:
             known = replay.part(number).operator

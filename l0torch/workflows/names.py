@@ -26,7 +26,7 @@ ENDINGS = {
     "inpaint": "inpainted",
     "upscale": "upscaled",
 }
-"""What each picture task adds to an input's name, if the output has none."""
+"""The word that each picture task adds to an input's name, if no output is named."""
 
 
 def method_named(text: str) -> str | None:
@@ -60,6 +60,9 @@ def printable(text: str) -> str:
 
 
 def is_fan(lengths: tuple[float, ...] | list[float]) -> bool:
-    """Return True for a source's distance, a detector's, which may be 0, and perhaps its pitch."""
+    """Return True for a valid fan: a source distance, a detector distance, and perhaps a pitch.
+
+    Only the detector distance may be 0.
+    """
     are_lengths = all(0 <= each < float("inf") for each in lengths)
     return len(lengths) in (2, 3) and are_lengths and 0 not in lengths[::2]

@@ -28,7 +28,7 @@ def writable(name: Path, asked: str | None = None) -> Path:
 
 
 def ending_for(options: Options) -> str:
-    """Return what a result's name adds to its input's. Each candidate has a name of its own."""
+    """Return what a result's name adds to its input's, including the number of any ``pick``."""
     return ENDINGS[options.task] + ("" if options.pick is None else f"-pick{options.pick}")
 
 

@@ -26,7 +26,7 @@ class WorkflowResult(Result):
     parts: tuple[Result, ...] = ()
     """The result of each page, channel, volume or slice that was solved alone, without images."""
     figures: dict[str, Any] = field(default_factory=dict)
-    """The figures that the command prints with ``--json``."""
+    """The statistics that the command prints with ``--json``."""
     target: Path | None = None
     """The file that was written, if any."""
 
@@ -42,7 +42,7 @@ class Solve:
     """The level of white in the result's units."""
     is_noise_estimated: bool
     previews: tuple[Preview, ...] = ()
-    """What each candidate kernel gives, if a report page is to show that."""
+    """The preview of each candidate kernel, if a report page is to show them."""
 
     def with_image(self, image: Pixels, white: float) -> "Solve":
         """Return this solve with another image, in which white is at ``white``."""
@@ -56,7 +56,7 @@ class Output:
 
     pages: list[Page] = field(default_factory=list)
     solves: list[Solve] = field(default_factory=list)
-    """Only the first keeps its image, for the report."""
+    """The solves in order. Only the first keeps its image, for the report."""
     first_data: Pixels | None = None
     """The data of the first solve, for the report."""
     units: list[float] = field(default_factory=list)
@@ -102,7 +102,7 @@ class Output:
         ]
 
     def degradation(self) -> Degradation | None:
-        """Return that of all solves as one batch with white at 1, or None if they make no batch."""
+        """Return the solves' degradations as a batch with white at 1, or None if they form none."""
         return joining.joined([rescaled(s.result.degradation, 1 / s.white) for s in self.solves])
 
     def result(self, image: Any, figures: dict[str, Any]) -> WorkflowResult:

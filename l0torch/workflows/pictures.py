@@ -128,7 +128,7 @@ class PictureTask:
     def _by_volume(
         self, pages: list[Page], volumes: list[Volume], as_floats: bool, output: Output
     ) -> list[Page]:
-        """Restore each channel of each volume alone, since they are different dyes."""
+        """Restore each channel of each volume alone, since the channels show different dyes."""
         self.solving.choose_backend(math.inf)  # conv3d is too slow even for a small stack.
         shapes: list[tuple[int, ...]] = []
         operators: list[Operators] = []
@@ -299,7 +299,7 @@ def _groups(page: Page) -> list[range]:
 
 
 def _stated(page: Page) -> dict[str, Any]:
-    """Return what a file says of its sensor."""
+    """Return the solver settings that a file implies: NaN as missing data, and linear light."""
     if page.fits is not None:
         return {"nan": "keep", "gamma": 1}
     stated: dict[str, Any] = {} if page.no_data is None else {"nan": "keep"}

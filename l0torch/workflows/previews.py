@@ -13,13 +13,13 @@ from l0torch.reporting import RestorationWarning
 from l0torch.solvers.base import Restorer
 
 _MOST_PIXELS, _SIDE = 420**2, 352
-"""A picture of more pixels is previewed in a window of this side."""
+"""The most pixels that are previewed whole, and the side of the window for a larger picture."""
 _MARGIN = 8
 
 
 @dataclass(frozen=True)
 class Preview:
-    """One candidate kernel, and what it makes of a window of the picture."""
+    """One candidate kernel, with a window of the picture restored by it."""
 
     blur: str
     kernel: Tensor

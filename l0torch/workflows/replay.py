@@ -52,7 +52,10 @@ class Replay:
         noise: Noise | float | None,
         nan: str | None,
     ) -> Degradation:
-        """Return one part's degradation in its units, in which ``noise`` is too."""
+        """Return one part's degradation, with the options' edits, in the units of its data.
+
+        ``noise`` must be in those units already.
+        """
         assert operator is not None  # The options describe the degradation's own.
         found, options = self.part(index), self.options
         if operator.axes != found.operator.axes:

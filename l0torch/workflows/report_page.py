@@ -51,7 +51,7 @@ class _Display:
 
 
 def page_of(output: Output, title: str, record: dict[str, Any]) -> bytes:
-    """Return the page for the first solve of a file, whose figures are ``record``."""
+    """Return the page for the first solve of a file, whose statistics are ``record``."""
     solve, operator = output.solves[0], output.solves[0].result.operator
     data = output.data_as_solved()
     before, after = (first_image(each, operator.axes) for each in (data, solve.result.image))
@@ -81,12 +81,12 @@ def page_of(output: Output, title: str, record: dict[str, Any]) -> bytes:
 
 
 def _as_text(value: object) -> object:
-    """Spell out control characters and undecodable bytes. A macro's markup passes."""
+    """Escape control characters and undecodable bytes, but leave a macro's markup alone."""
     return printable(value) if type(value) is str else value
 
 
 def _display(image: Tensor, output: Output, may_be_photograph: bool) -> _Display:
-    """Show a photograph as it is, and stretch what fills only a part of its type's range."""
+    """Return the display range: black to white for a photograph, or else the image's own."""
     step, white, page = max(image.shape[1:]) // 512 + 1, output.solves[0].white, output.pages[0]
     low, high = range_of(image[:, ::step, ::step].float())
     is_eight_bit = output.first_data is not None and output.first_data.dtype == np.uint8
@@ -137,7 +137,7 @@ def _kernel(preview: Preview, side: int) -> _Picture:
 
 
 def _shown(output: Output) -> str | None:
-    """Say which part of the file is shown, unless that is all of it."""
+    """Return words for the part of the file that is shown, or None if that is all of it."""
     if output.solves[0].result.operator.axes == 3:
         return "the brightest plane of the first volume"
     if len(output.pages) > 1:

@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 _FRAMES_TO_RECOGNISE, _MOST_NAMED = 8, 20
 _ABOUT_ANGLES = "The angles are in radians.", "views were taken to be from"
-"""Words of the notes that no longer hold once other angles are given."""
+"""Phrases that mark the notes which no longer hold once other angles are given."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class Scan:
 
 
 class ScanReader:
-    """Makes scans of files and arrays, as the options describe them."""
+    """Converts files and arrays to ``Scan`` objects, as the options describe them."""
 
     def __init__(self, options: Options) -> None:
         self.options, self.angles = options, Angles.of(options)
@@ -216,7 +216,7 @@ def is_one_scan(path: Path, options: Options) -> bool:
 
 
 def _single_frames(paths: list[Path]) -> list[Pixels]:
-    """Read the files that hold one frame of the usual size. Any other gets its error later."""
+    """Read the files that hold one frame of the commonest size. Others are refused later."""
     frames = []
     for path in paths:
         with suppress(ValueError):

@@ -23,7 +23,7 @@ def solved_slices(
     first: int = 0,
     **stated: Any,
 ) -> Iterator[Solved]:
-    """Yield each slice, whose data and operator ``posed`` gives. They are numbered from ``first``.
+    """Solve and yield each slice, numbered from ``first``. ``posed`` gives its data and operator.
 
     An automatic strength is chosen on the slice that varies most, so that all look alike.
     """

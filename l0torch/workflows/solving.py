@@ -40,7 +40,7 @@ class Solving:
         is_ready, self.replay = isinstance(method, Restorer), None
         _given_for(options, 1)  # A wrong option stops the run before the first file.
         self.solver, self.device = solver_for(options)
-        # A model that was trained for an instrument brings it along.
+        # A model that was trained for one instrument carries that degradation.
         held, self.solver.degradation = self.solver.degradation, None
         if held is not None and is_wanted(options, held.operator):
             options = replace(options, degradation=held)
@@ -90,7 +90,7 @@ class Solving:
             )
 
     def choose_backend(self, samples: float) -> None:
-        """Use conv2d for a short run, which is done sooner than the fused kernels load."""
+        """Use conv2d for a short run, which ends before the fused kernels would have loaded."""
         if self._chooses_backend:
             is_short = self.files * samples <= _MOST_SAMPLES_WITHOUT_COMPILER
             self.solver.backend = "torch" if is_short else "auto"

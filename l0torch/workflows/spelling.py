@@ -47,7 +47,7 @@ def for_python(text: str) -> str:
 
 @contextmanager
 def about(argument: str) -> Iterator[None]:
-    """Mark the errors inside as caused by one argument, unless they are marked already."""
+    """Tag errors raised in the block with the argument that caused them, unless already tagged."""
     try:
         yield
     except _BLAMED as error:
@@ -57,7 +57,7 @@ def about(argument: str) -> Iterator[None]:
 
 @contextmanager
 def python_errors() -> Iterator[None]:
-    """Reword the errors inside, and begin each with the argument that it was marked with."""
+    """Reword errors raised in the block for Python, and start each with its tagged argument."""
     try:
         yield
     except _BLAMED as error:

@@ -1,4 +1,4 @@
-"""Chooses the ideal microscope that a file describes, or says which value it lacks."""
+"""Chooses the ideal microscope PSF that a file's metadata describes, or says what it lacks."""
 
 import math
 from dataclasses import dataclass
@@ -14,9 +14,9 @@ _KINDS = {optics.WIDEFIELD: "widefield"}
 _KINDS |= dict.fromkeys((optics.CONFOCAL, optics.SPINNING_DISK), "confocal")
 _APERTURES, _INDICES, _NANOMETRES, _PINHOLES = (0.02, 1.7), (1, 1.8), (200, 2000), (0.1, 20)
 _PIXELS = 0.01, 10
-"""A pixel's side, in Airy radii."""
+"""The plausible range of a pixel's side, in Airy radii."""
 _DEPTHS = 0.001, 200
-"""The step in depth, in micrometres."""
+"""The plausible range of the step in depth, in micrometres."""
 _PARTS_NAMED = 4
 _ALONE = "so each plane is restored alone"
 _BLIND = "so the blur is estimated plane by plane."
@@ -27,7 +27,7 @@ class Choice:
     """Holds the kernel that one channel's optics give, if any, and the note on it."""
 
     note: str
-    """What was taken, or what is lacking and how to give it."""
+    """The values that were used, or those that are missing and how to give them."""
     kernel: str | None = None
     """The microscope as ``--kernel`` spells it, or None if the blur must be estimated."""
     in_depth: bool = False
@@ -105,7 +105,7 @@ def _choice(stated: Optics, spacing: Spacing, is_stack: bool, is_split: bool) ->
 def _completed(
     stated: Optics, kind: str, lens: list[str]
 ) -> tuple[list[str], list[str], list[str]]:
-    """Return all of a kernel's values, the words for the stated ones, and what was assumed."""
+    """Return the kernel's parameters, descriptions of the stated ones, and notes on the rest."""
     taken = [f"aperture {lens[0]}", f"emission {lens[1]} nm", f"index {lens[2]}"]
     remarks, values = [], lens.copy()
     if stated.mode is None:
@@ -133,7 +133,7 @@ def _completed(
 
 
 def _fault(name: str, value: float | None, span: tuple[float, float], unit: str = "") -> str | None:
-    """Say how a value is missing or absurd, or return None if it will do."""
+    """Return words for a value that is missing or implausible, or None if it is usable."""
     if value is None:
         return f"no {name}"
     return None if span[0] <= value <= span[1] else f"an unlikely {name} of {value:.4g}{unit}"

@@ -12,7 +12,7 @@ from l0torch.workflows.solving import Solving
 
 
 def with_colour_under(page: Page) -> Pixels:
-    """Return the pixels, with erased ones taking the colours around them."""
+    """Return the pixels, with the colour under erased ones filled in from their surroundings."""
     erased = _erased(page)
     if erased is None or page.missing()[erased].any():  # The solver leaves those out itself.
         return page.pixels
@@ -20,7 +20,10 @@ def with_colour_under(page: Page) -> Pixels:
 
 
 def put_under(pixels: Pixels, page: Page) -> Pixels:
-    """Make restored ``(H, W, C)`` pixels suit the page's alpha again."""
+    """Make restored ``(H, W, C)`` pixels consistent with the page's alpha again.
+
+    Premultiplied colours are limited by alpha, and erased pixels get their stored colour back.
+    """
     if page.alpha is not None and page.premultiplied:
         alpha = page.alpha[..., None]
         # Floats may be brighter than white, but a clear pixel gives no light.
@@ -47,12 +50,12 @@ def enlarged_alpha(page: Page, operator: Downsample, solving: Solving) -> Pixels
 
 
 def with_holes_showing(page: Page, known: Pixels) -> Page:
-    """Make what was filled in as opaque as its surroundings."""
+    """Return the page with alpha inpainted too, so that the filled holes are visible."""
     return page if page.alpha is None else replace(page, alpha=_filled(page.alpha, known))
 
 
 def _erased(page: Page) -> Pixels | None:
-    """Return the clear pixels, if an editor has given them all one colour."""
+    """Return a mask of the transparent pixels if they all have one colour, or else None."""
     if page.alpha is None or page.premultiplied:
         return None
     clear = page.alpha == 0

@@ -1,4 +1,4 @@
-"""Moves a degradation between a file's units and those with white at 1."""
+"""Converts a degradation between a file's units and those with white at 1."""
 
 import dataclasses
 from typing import Any
@@ -26,7 +26,7 @@ def rescaled(found: Degradation, factor: float, dtype: torch.dtype = torch.float
 
 
 def check_units(found: Degradation, data: Pixels, white: float) -> None:
-    """Object if a degradation plainly describes data on another scale than ``data / white``."""
+    """Refuse, or for floats warn of, a degradation on another scale than ``data / white``."""
     samples = None if found.content is None else found.content.samples
     known = [*as_list("white", found.white), None if samples is None else samples.abs().max()]
     peak = max((float(each) for each in known if each is not None), default=None)

@@ -1,4 +1,4 @@
-"""Restores files or pages side by side, each on one thread of a forked process.
+"""Restores files or pages in parallel, each on one thread of a forked process.
 
 That is quicker than all threads on one picture, much of whose work is serial. The standard
 library's pools cannot say which item killed a worker, and would lose the others with it.
@@ -43,7 +43,10 @@ def workers_for(items: int, device: torch.device, wanted: int | None) -> int:
 def side_by_side(
     function: Callable[[T], R], items: Sequence[T], count: int
 ) -> Generator[Callable[[], R], None, None]:
-    """Yield, in order, calls that return, raise and warn as each ``function(item)`` does."""
+    """Run ``function`` on the items in ``count`` processes, and yield one callable for each.
+
+    They come in the items' order. Calling one returns, raises and warns as ``function(item)`` did.
+    """
     if count <= 1:
         yield from (partial(function, item) for item in items)
         return
