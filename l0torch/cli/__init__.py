@@ -1,0 +1,1 @@
+"""Implements the ``l0torch`` command: its flags, its jobs and its messages."""

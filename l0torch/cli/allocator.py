@@ -11,7 +11,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def keep_more_freed_memory() -> None:
-    """Keep what a stage of a network frees at once, which is more than glibc's own 64 MB."""
+    """Raise glibc's trim threshold from 64 MB, which is less than one network stage frees."""
     is_set_by_user = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
     if platform.libc_ver()[0] == "glibc" and not is_set_by_user:
         mallopt = ctypes.CDLL(None).mallopt

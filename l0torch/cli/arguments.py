@@ -47,6 +47,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the whole command, with a subparser for each task."""
     # Abbreviated flags would stop working as soon as a later release adds a similar one.
     style: dict[str, Any] = {
         "formatter_class": argparse.RawDescriptionHelpFormatter,

@@ -1,4 +1,4 @@
-"""Runs ``l0torch demo``: a simulated camera shakes a photograph, which is restored blind."""
+"""Runs ``l0torch demo``, which simulates camera shake on a photograph and deblurs it blind."""
 
 import itertools
 import time
@@ -20,6 +20,7 @@ _CAMERA = Camera(iso=1.5, quality=92)
 
 
 def execute(arguments: Namespace) -> int:
+    """Write the blurred and the restored picture side by side, and return the exit code."""
     output = arguments.output or _free_name(arguments.overwrite)
     if output.exists() and not arguments.overwrite:
         raise FileExistsError(f"{output} exists; add --overwrite to replace it.")

@@ -96,14 +96,14 @@ def _sources(path: Path, suffixes: Collection[str], written: list[Path]) -> list
 def _without_earlier_outputs(
     found: list[tuple[Path, Path]], output: Path
 ) -> list[tuple[Path, Path]]:
-    """Drop the inputs that another input is written to, as where the two folders are one."""
+    """Drop each input that is another's output, as happens when both folders are the same."""
     pairs = [(source.resolve(), (output / name).resolve()) for source, name in found]
     made = {target for source, target in pairs if source != target}
     return [each for each, (source, _) in zip(found, pairs, strict=True) if source not in made]
 
 
 def _told_apart(found: list[tuple[Path, Path]]) -> list[tuple[Path, Path]]:
-    """Where a.gif would take the output of a.png, keep its suffix too, as a.gif.png."""
+    """Keep the input's suffix in an output name that would clash, as a.gif.png beside a.png."""
     counts = Counter(str(name).casefold() for _, name in found)
 
     def own(source: Path, name: Path) -> Path:

@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run() -> NoReturn:
-    """Run the command as a process, sparing it the collector's scans of PyTorch's objects."""
+    """Run the command and exit, with process-wide settings that speed up its start and end."""
     gc.set_threshold(500_000)
     # Threads that spin for long between operations take the cores from every other process.
     if "OMP_WAIT_POLICY" not in os.environ:
@@ -40,7 +40,7 @@ def run() -> NoReturn:
     code = main()
     if "train" in sys.argv[1:2]:
         sys.exit(code)
-    # Taking PyTorch apart lasts longer than restoring a photograph, and every file is closed.
+    # PyTorch's teardown takes longer than restoring a photograph, and every file is closed.
     sys.stdout.flush()
     sys.stderr.flush()
     os._exit(code)

@@ -1,4 +1,4 @@
-"""Prints for the command. A message is one line, whatever a file's name or an error holds."""
+"""Prints the command's messages, each on one line, whatever a file's name or an error holds."""
 
 import sys
 from typing import Any, TextIO
@@ -9,6 +9,7 @@ USER_ERRORS = (ValueError, TypeError, OSError, MemoryError)
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
+    """Print one line, escaping the characters that the stream cannot show."""
     stream = sys.stdout if stream is None else stream
     line, encoding = printable(text), stream.encoding or "utf-8"
     # One write, so that lines from several processes do not run into each other.
@@ -17,10 +18,12 @@ def say(text: str, stream: TextIO | None = None) -> None:
 
 
 def complain(problem: object, level: str = "error") -> None:
+    """Print an error or a warning to the standard error."""
     say(f"l0torch: {level}: {problem}", sys.stderr)
 
 
 def explain(error: BaseException) -> str:
+    """Return an exception as one line, which names its class only if it is an unexpected one."""
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
     text = " ".join(str(error).split())
@@ -29,7 +32,7 @@ def explain(error: BaseException) -> str:
 
 
 def summary(record: dict[str, Any]) -> str:
-    """Return the line that accounts for one file."""
+    """Return the one-line summary of a file's ``--json`` record."""
     if record["status"] == "skipped":
         return f"{record['input']}: skipped, since {record['output']} exists"
     source = {True: "estimated", False: "given"}

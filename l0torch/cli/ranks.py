@@ -18,6 +18,7 @@ def _has_group() -> bool:
 
 
 def rank_and_world() -> tuple[int, int]:
+    """Return this process's rank and the number of processes."""
     if _has_group():
         return distributed.get_rank(), distributed.get_world_size()
     if (task := srun_task()) is not None:
@@ -34,7 +35,7 @@ def rank_and_world() -> tuple[int, int]:
 
 
 def launched_shape() -> tuple[int, int] | None:
-    """Return torchrun's processes on each machine and its machines, or None without it."""
+    """Return torchrun's processes per node and its number of nodes, or None outside torchrun."""
     if not is_under_torchrun():
         return None
     local = number_from_environment("LOCAL_WORLD_SIZE", 1)
@@ -42,7 +43,7 @@ def launched_shape() -> tuple[int, int] | None:
 
 
 def own_items(items: Sequence[T]) -> Sequence[T]:
-    """Return this process's part of a list that all have, so that no two take the same item."""
+    """Return this process's part of a list that all processes have: every n-th item."""
     rank, world = rank_and_world()
     if rank >= world:
         raise ValueError(f"This is process {rank} of {world}; set RANK or LOCAL_WORLD_SIZE.")
@@ -62,7 +63,7 @@ def wait_for_the_others() -> None:
 
 @contextmanager
 def _printing_to_stderr() -> Iterator[None]:
-    """Redirect the standard output, where some releases of Gloo greet among --json's lines."""
+    """Send stdout to stderr, since some Gloo releases print a banner among --json's lines."""
     kept = os.dup(1)
     os.dup2(2, 1)
     try:

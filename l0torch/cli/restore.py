@@ -25,6 +25,7 @@ _DISK_IS_FULL = errno.ENOSPC, errno.EDQUOT
 
 
 def execute(arguments: Namespace) -> int:
+    """Restore this process's part of the inputs, and return the exit code."""
     limits.max_pixels = arguments.max_pixels or limits.max_pixels
     limits.max_kernel = arguments.max_kernel or limits.max_kernel
     progress = sys.stderr.isatty() and not arguments.quiet
@@ -67,7 +68,7 @@ def _accounted(
         try:
             with _warnings_about(job):
                 record |= call()
-        except Exception as error:  # No file's surprise may end the run.
+        except Exception as error:  # One bad file must not end the run.
             failures += 1
             is_full = isinstance(error, OSError) and error.errno in _DISK_IS_FULL
             record |= {"status": "failed", "error": explain(error)}

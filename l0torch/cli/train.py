@@ -26,6 +26,7 @@ _LEARNED = {2: "thresholds,theta,momentum,filters,network", 3: "thresholds,theta
 
 
 def execute(arguments: Namespace) -> int:
+    """Train a network, save it, and return the exit code."""
     output = arguments.output
     folder = output.with_name(f"{output.name}.run")
     arguments.resume = arguments.resume or _is_requeued(arguments, folder / CHECKPOINT_NAME)
@@ -57,7 +58,7 @@ def execute(arguments: Namespace) -> int:
 
 
 def hardware_for(arguments: Namespace) -> dict[str, Any]:
-    """Return the Trainer's options. A launcher has started its processes, so its counts hold."""
+    """Return the Trainer's device options. A launcher's process counts overrule the flags."""
     if (task := srun_task()) is not None:
         has_gpu = arguments.device == "auto" and torch.cuda.is_available()
         own = device_for("cuda" if has_gpu else arguments.device.replace("auto", "cpu"))

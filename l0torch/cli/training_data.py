@@ -36,6 +36,7 @@ _CLASHES = {
 
 
 def data_for(arguments: Namespace) -> NumberedBatches:
+    """Return the data module for the flags, or refuse those that contradict each other."""
     _check(arguments)
     sizes = arguments.patch_size, arguments.batch_size
     options = {

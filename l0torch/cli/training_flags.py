@@ -7,6 +7,7 @@ from l0torch.cli import values
 
 
 def add_training_flags(task: argparse.ArgumentParser) -> None:
+    """Add the flags that describe the data, the network and the training run."""
     add = task.add_argument
     add(
         "folder",

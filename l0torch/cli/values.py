@@ -24,11 +24,12 @@ def method(text: str) -> str:
 
 
 def weights(text: str) -> str | Path:
-    """Keep the word for the shipped weights as text, so that ``./pretrained`` is still a file."""
+    """Read a model's path. The word ``pretrained`` stays text, so ``./pretrained`` is a file."""
     return text if text == PRETRAINED else Path(text)
 
 
 def amount(text: str) -> float:
+    """Read a finite number of at least 0, which may be a fraction such as 3/255."""
     numerator, _, denominator = text.partition("/")
     try:
         value = float(numerator) / float(denominator or 1)
@@ -40,6 +41,8 @@ def amount(text: str) -> float:
 
 
 def word_or_amount(*words: str) -> Callable[[str], str | float | None]:
+    """Return a reader of one of ``words`` or an ``amount``. The word "none" becomes None."""
+
     def read(text: str) -> str | float | None:
         if text.lower() in words:
             return None if text.lower() == "none" else text.lower()
@@ -52,6 +55,7 @@ def word_or_amount(*words: str) -> Callable[[str], str | float | None]:
 
 
 def bounds(text: str) -> str | tuple[float | None, ...] | None:
+    """Read ``LOW:HIGH``, where either side may be empty, or "auto" or "none"."""
     if text.lower() in ("auto", "none"):
         return None if text.lower() == "none" else "auto"
     if text.count(":") != 1:
@@ -64,18 +68,21 @@ def _signed_amount(text: str) -> float:
 
 
 def count(text: str) -> int:
+    """Read a whole number of at least 1."""
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
     return int(text)
 
 
 def positive(text: str) -> float:
+    """Read an ``amount`` above 0."""
     if not (value := amount(text)):
         raise argparse.ArgumentTypeError(f"{text!r} is not above 0")
     return value
 
 
 def fraction(text: str) -> float:
+    """Read an ``amount`` from 0 to 1."""
     with suppress(argparse.ArgumentTypeError):
         if (value := amount(text)) <= 1:
             return value
@@ -83,12 +90,14 @@ def fraction(text: str) -> float:
 
 
 def factor(text: str) -> float:
+    """Read an upscaling factor of at least 1."""
     if (value := amount(text)) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} would shrink the picture; give at least 1")
     return whole_if_possible(value)
 
 
 def voxel(text: str) -> tuple[float, ...]:
+    """Read a voxel's sides, ``Z,Y,X``."""
     sides = numbers(text, ",")
     if len(sides) != 3 or not all(0 < side < math.inf for side in sides):
         raise argparse.ArgumentTypeError(f"{text!r} is not three lengths, like 0.3,0.1,0.1")
@@ -96,6 +105,7 @@ def voxel(text: str) -> tuple[float, ...]:
 
 
 def fan(text: str) -> tuple[float, ...]:
+    """Read a fan beam's lengths, ``SOURCE,DETECTOR`` or ``SOURCE,DETECTOR,PITCH``."""
     if not is_fan(lengths := numbers(text, ",")):
         raise argparse.ArgumentTypeError(f"{text!r} is not two or three lengths, like 410,143,0.2")
     return tuple(lengths)

@@ -1,4 +1,4 @@
-"""Fourier transforms as products with real matrices, for ONNX.
+"""Computes Fourier transforms as products with real matrices, for ONNX.
 
 onnxruntime's own DFT is slower on our grids, and loses digits that hard thresholding would turn
 into visible changes. Complex values are held as pairs along a last axis, as ONNX holds them.
@@ -16,7 +16,7 @@ _LETTERS = "abcdefghijkl"
 
 
 class MatrixFourier:
-    """The transforms of ``torch.fft``, with its arguments. One graph shares their matrices."""
+    """Implements the transforms of ``torch.fft``, and caches their matrices for one graph."""
 
     def __init__(self) -> None:
         self._matrices: dict[tuple[object, ...], Tensor] = {}
@@ -64,20 +64,20 @@ class MatrixFourier:
     def _matrix(
         self, kind: str, given: int, length: int, sign: int, norm: str | None, like: Tensor
     ) -> Tensor:
-        """Return the map from ``given`` values, which are cut or padded with zeros to fit."""
+        """Return the DFT matrix for ``given`` values, truncated or zero-padded to ``length``."""
         key = kind, given, length, sign, norm, like.dtype, like.device
         if key in self._matrices:
             return self._matrices[key]
         half = length // 2 + 1
         inputs = torch.arange(given, device=like.device)[:, None]
         outputs = torch.arange(half if kind == "from real" else length, device=like.device)
-        # The angle is wrapped into ±π in whole numbers, to keep its digits.
+        # The angle is wrapped into ±π in integer arithmetic, to keep its precision.
         steps = (inputs * outputs + length // 2) % length - length // 2
         turns = steps.to(like.dtype) * (sign * 2 * math.pi / length)
         is_scaled = (norm == "forward") == (sign < 0)
         scale = length**-0.5 if norm == "ortho" else 1 / length if is_scaled else 1.0
         weights = (inputs < (half if kind == "to real" else length)).to(like.dtype) * scale
-        if kind == "to real":  # Most frequencies stand for their opposites too.
+        if kind == "to real":  # All bins but DC and Nyquist stand for their conjugates too.
             weights = torch.where(2 * inputs % length == 0, weights, 2 * weights)
         cos, sin = weights * turns.cos(), weights * turns.sin()
         if kind == "to real":
@@ -108,7 +108,10 @@ def as_complex(pairs: Tensor) -> Tensor:
 
 
 def equation(ndim: int, axis: int, pair_in: str = "", pair_out: str = "") -> str:
-    """Return the einsum equation for a matrix along one axis. The pairs' axes may be absent."""
+    """Return the einsum equation that applies a matrix along one axis.
+
+    ``pair_in`` and ``pair_out`` name the axes of real and imaginary parts, or are empty.
+    """
     before, after = _LETTERS[:axis], _LETTERS[axis + 1 : ndim]
     return f"{before}m{after}{pair_in},m{pair_in}n{pair_out}->{before}n{after}{pair_out}"
 

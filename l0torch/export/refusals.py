@@ -1,4 +1,4 @@
-"""Refuses the ways of capturing a graph that a solve cannot follow, and names those that work."""
+"""Refuses the methods of graph capture that a solver does not support, and names those it does."""
 
 from typing import Any, NoReturn
 
@@ -9,12 +9,12 @@ from l0torch.operators.base import LinearOperator
 
 
 class Capturable(nn.Module):
-    """A module that refuses what TorchScript cannot capture of it."""
+    """A module that raises a helpful error where TorchScript cannot capture it."""
 
     follows_jit_trace = False
     """Whether ``torch.jit.trace`` is supported."""
     follows_old_exporter = False
-    """Whether ``torch.onnx.export(dynamo=False)`` is, for a sparse unknown."""
+    """Whether ``torch.onnx.export(dynamo=False)`` is supported for sparse recovery."""
 
     def check_jit_trace(self, operator: LinearOperator | None) -> None:
         """Refuse TorchScript's tracer, and its ONNX exporter, where they would fail."""
@@ -36,7 +36,7 @@ class Capturable(nn.Module):
 
 
 def refuse(way: str) -> NoReturn:
-    """Raise the error for one way of capturing a solver or a network."""
+    """Raise an error that says ``way`` cannot capture a solver, and names the ways that can."""
     raise RuntimeError(
         f"{way} cannot capture this solver. Use torch.export.export(solver, (y,)), "
         "torch.compile(solver), or torch.onnx.export(solver, (y,), path) with dynamo=True."
@@ -44,7 +44,7 @@ def refuse(way: str) -> NoReturn:
 
 
 def check_capture(y: Any) -> None:
-    """Refuse ``torch.fx``, which would stop wherever a value is read."""
+    """Refuse tracing by ``torch.fx``, which fails wherever a tensor's value is read."""
     if torch.compiler.is_compiling():
         return
     if isinstance(y, torch.fx.Proxy):
