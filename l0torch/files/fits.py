@@ -30,8 +30,8 @@ def _opened(source: Any) -> Iterator[Any]:
         warnings.simplefilter("ignore", AstropyWarning)  # Real headers often break the standard.
         warnings.filterwarnings("error", "(?s).*(truncated|Error validating header)")
         try:
-            with fits.open(source, memmap=False, do_not_scale_image_data=True) as units:
-                yield units
+            with fits.open(source, memmap=False, do_not_scale_image_data=True) as hdus:
+                yield hdus
         except AstropyWarning as error:
             raise OSError(error) from error
 
@@ -39,35 +39,35 @@ def _opened(source: Any) -> Iterator[Any]:
 def read(path: Path, check: SizeCheck) -> list[Page]:
     with unpacked(path) as file:
         check_sizes(file)
-        with _opened(file) as units:
-            pictures = pictures_among(units)
+        with _opened(file) as hdus:
+            pictures = pictures_among(hdus)
             for number in pictures:
-                check(units[number].shape)
+                check(hdus[number].shape)
             file.seek(0)
             content = file.read()
-            return [page for number in pictures for page in _pages(units, number, content)]
+            return [page for number in pictures for page in _pages(hdus, number, content)]
 
 
-def _pages(units: Any, number: int, content: bytes) -> list[Page]:
-    unit, primary = units[number], units[0]
-    values, side = _physical(unit), _pixel_scale(unit.header)
+def _pages(hdus: Any, number: int, content: bytes) -> list[Page]:
+    hdu, primary = hdus[number], hdus[0]
+    values, side = _physical(hdu), _pixel_scale(hdu.header)
     stated: dict[str, Any] = {
         "spacing": (None, side, side),
-        "bayer": bayer_pattern(unit, primary),
-        "fits": FitsOrigin(content, counts_flux=counts_flux(unit, primary)),
+        "bayer": bayer_pattern(hdu, primary),
+        "fits": FitsOrigin(content, counts_flux=counts_flux(hdu, primary)),
     }
     places = Place.all_of("Q" * (values.ndim - 2), values.shape[:-2], number)
     return [Page(values[place.index], place=place, **stated) for place in places]
 
 
-def _physical(unit: Any) -> Pixels:
+def _physical(hdu: Any) -> Pixels:
     """Return BZERO + BSCALE·stored, with NaN for BLANK. Integers stay integers where they can."""
-    zero, scale = unit.header.get("BZERO", 0), unit.header.get("BSCALE", 1)
-    stored = np.asarray(unit.data)
+    zero, scale = hdu.header.get("BZERO", 0), hdu.header.get("BSCALE", 1)
+    stored = np.asarray(hdu.data)
     stored = stored.astype(stored.dtype.newbyteorder("="))
     is_blank = np.zeros((), bool)
-    if stored.dtype.kind != "f" and "BLANK" in unit.header:
-        is_blank = stored == unit.header["BLANK"]
+    if stored.dtype.kind != "f" and "BLANK" in hdu.header:
+        is_blank = stored == hdu.header["BLANK"]
     if scale == 1 and not is_blank.any():
         if zero == 0:
             return stored
@@ -82,7 +82,7 @@ def _physical(unit: Any) -> Pixels:
 def _pixel_scale(header: Any) -> float | None:
     """Return a pixel's side in arcseconds, or None if the header does not give it."""
     is_on_sky = re.match(r"RA--|DEC-|.LON|.LAT|..LN|..LT", str(header.get("CTYPE1", "")))
-    unit = _ARCSECONDS.get(str(header.get("CUNIT1", "deg")).lower(), 0) if is_on_sky else 0
+    per_unit = _ARCSECONDS.get(str(header.get("CUNIT1", "deg")).lower(), 0) if is_on_sky else 0
     side = math.hypot(header.get("CD1_1", 0), header.get("CD2_1", 0))
     if not side:
         turned = math.hypot(header.get("PC1_1", 1), header.get("PC2_1", 0))
@@ -92,7 +92,7 @@ def _pixel_scale(header: Any) -> float | None:
         for k in fits_enlarging.ARCSECONDS_A_PIXEL
         if isinstance(header.get(k), float)
     )
-    return unit * side or next(stated, None)
+    return per_unit * side or next(stated, None)
 
 
 def encode(pages: list[Page], name: str) -> bytes:
@@ -101,8 +101,8 @@ def encode(pages: list[Page], name: str) -> bytes:
         planes = [np.moveaxis(p.pixels, 2, 0) if p.pixels.ndim == 3 else p.pixels for p in pages]
         fits.PrimaryHDU(_storable(np.stack(planes) if planes[1:] else planes[0])).writeto(buffer)
     else:
-        with _opened(io.BytesIO(origin.content)) as units:
-            rebuilt = fits.HDUList(_rebuilt(units, pages))
+        with _opened(io.BytesIO(origin.content)) as hdus:
+            rebuilt = fits.HDUList(_rebuilt(hdus, pages))
             rebuilt.writeto(buffer, output_verify="silentfix+ignore")
     return (
         gzip.compress(buffer.getvalue(), 1) if name.lower().endswith(".gz") else buffer.getvalue()
@@ -115,48 +115,48 @@ def _storable(values: Pixels) -> Pixels:
     )
 
 
-def _rebuilt(units: Any, pages: list[Page]) -> list[Any]:
+def _rebuilt(hdus: Any, pages: list[Page]) -> list[Any]:
     """Return the file's HDUs with these pages as its pictures, and the other HDUs adjusted."""
-    kept, origins = list(units), dict[int, FitsOrigin]()
+    kept, origins = list(hdus), dict[int, FitsOrigin]()
     for number, group in groupby(pages, lambda page: page.place.image if page.place else 0):
         own = list(group)
         values = np.stack([page.pixels for page in own])
         assert own[0].fits is not None
         origins[number] = own[0].fits
-        shape = *units[number].shape[:-2], *values.shape[1:]
-        kept[number] = _replaced(units[number], values.reshape(shape), origins[number])
+        shape = *hdus[number].shape[:-2], *values.shape[1:]
+        kept[number] = _replaced(hdus[number], values.reshape(shape), origins[number])
     if next(iter(origins.values())).factor > 1:
         for number in set(range(len(kept))) - set(origins):
-            kept[number] = _beside_enlarged(units, number, origins)
+            kept[number] = _beside_enlarged(hdus, number, origins)
     return kept
 
 
-def _beside_enlarged(units: Any, number: int, origins: dict[int, FitsOrigin]) -> Any:
+def _beside_enlarged(hdus: Any, number: int, origins: dict[int, FitsOrigin]) -> Any:
     """Return an HDU that was not restored, adjusted to match the enlarged pictures."""
-    unit, first = units[number], next(iter(origins.values()))
-    alike = [n for n in origins if is_plane(unit) and units[n].shape[-2:] == unit.shape[-2:]]
-    if unit.name in fits_enlarging.LOOKUP_TABLES:
-        fits_enlarging.refit_lookup_table(unit, first)
+    hdu, first = hdus[number], next(iter(origins.values()))
+    alike = [n for n in origins if is_plane(hdu) and hdus[n].shape[-2:] == hdu.shape[-2:]]
+    if hdu.name in fits_enlarging.LOOKUP_TABLES:
+        fits_enlarging.refit_lookup_table(hdu, first)
     elif alike:  # A plane follows the picture that it describes.
         origin = origins[max((n for n in alike if n < number), default=alike[0])]
-        values = fits_enlarging.enlarged_plane(unit, _physical(unit), origin)
-        return _replaced(unit, values, origin)
-    elif unit.is_image and not unit.shape:  # Extensions inherit from such a header.
-        fits_enlarging.refit_header(unit.header, first)
+        values = fits_enlarging.enlarged_plane(hdu, _physical(hdu), origin)
+        return _replaced(hdu, values, origin)
+    elif hdu.is_image and not hdu.shape:  # Extensions inherit from such a header.
+        fits_enlarging.refit_header(hdu.header, first)
     else:
         fits_enlarging.warn_of_unchanged()
-        return unit
+        return hdu
     for key in ("CHECKSUM", "DATASUM"):
-        unit.header.remove(key, ignore_missing=True)
-    return unit
+        hdu.header.remove(key, ignore_missing=True)
+    return hdu
 
 
-def _replaced(unit: Any, values: Pixels, origin: FitsOrigin) -> Any:
-    values, header = _storable(values), unit.header.copy()
+def _replaced(hdu: Any, values: Pixels, origin: FitsOrigin) -> Any:
+    values, header = _storable(values), hdu.header.copy()
     for key in _OF_STORED_VALUES:
         header.remove(key, ignore_missing=True, remove_all=True)
     if origin.factor > 1:
         fits_enlarging.refit_header(header, origin)
-    if isinstance(unit, fits.CompImageHDU):
+    if isinstance(hdu, fits.CompImageHDU):
         return fits.CompImageHDU(values, header, compression_type="GZIP_2", quantize_level=0)
-    return type(unit)(values, header)
+    return type(hdu)(values, header)

@@ -67,19 +67,19 @@ def _section(ends: list[int], factor: float) -> str:
     return f"[{','.join(f'{before + 1}:{last}' for before, last in edges)}]"
 
 
-def enlarged_plane(unit: Any, values: Pixels, origin: FitsOrigin) -> Pixels:
+def enlarged_plane(hdu: Any, values: Pixels, origin: FitsOrigin) -> Pixels:
     """Enlarge a mask, error or weight map by nearest neighbours, in the picture's new unit."""
-    factor, scale = origin.factor, origin.gain ** (power_of(unit) or 0)
+    factor, scale = origin.factor, origin.gain ** (power_of(hdu) or 0)
     values = values if scale == 1 else values.astype(np.result_type(values, np.float32)) * scale
     shape = [enlarged_side(side, factor) for side in values.shape[-2:]]
     return nearest_resized(values, shape, (factor, factor))
 
 
-def refit_lookup_table(unit: Any, origin: FitsOrigin) -> None:
+def refit_lookup_table(hdu: Any, origin: FitsOrigin) -> None:
     """Convert a distortion table's coordinates and offsets to pixels of the enlarged grid."""
-    unit.data = unit.data * origin.factor
+    hdu.data = hdu.data * origin.factor
     for axis in "12":
-        header = unit.header
+        header = hdu.header
         header[f"CRVAL{axis}"] = _on_fine_grid(header.get(f"CRVAL{axis}", 0.0), origin)
         header[f"CDELT{axis}"] = header.get(f"CDELT{axis}", 1.0) * origin.factor
 

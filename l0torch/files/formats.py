@@ -9,7 +9,7 @@ import numpy as np
 
 from l0torch.files import bayer, codecs
 from l0torch.files.atomic import write_atomically
-from l0torch.files.metadata import fitting
+from l0torch.files.metadata import with_storable_metadata
 from l0torch.files.page import Page, Pixels, SizeCheck, check_pixel_count
 from l0torch.files.record import SIGNATURE_BYTES, Format, Holds
 from l0torch.files.refusals import blamed_on
@@ -115,7 +115,7 @@ def write_pages(path: Path, pages: list[Page], overwrite: bool) -> None:
     """Write pages in the format that the suffix asks for, whole or not at all."""
     check_holds(path, pages)
     record = FORMATS[format_for(path)]
-    pages = fitting([_expressed(page, record) for page in pages], record)
+    pages = with_storable_metadata([_with_storable_pixels(page, record) for page in pages], record)
     if Holds.ARRAYS not in record.holds:
         _warn_of_clipping(pages[0].pixels, record)
         pages = _as_integers(pages, record)
@@ -132,7 +132,7 @@ def _warn_of_clipping(pixels: Pixels, record: Format) -> None:
         )
 
 
-def _expressed(page: Page, record: Format) -> Page:
+def _with_storable_pixels(page: Page, record: Format) -> Page:
     """Return the page with its alpha, mosaic and no-data value in a form that the format holds."""
     if "premultiplied" not in record.metadata:
         page = page.straight()

@@ -111,16 +111,16 @@ def write_image(
     if depth is not None and depth not in _DEPTHS:
         raise ValueError(f"depth must be 8, 16 or 32, not {depth}.")
     kind, batch = format_for(Path(path)), Layout.of(image)[1].detach().cpu()
-    models = None if like is None else read_pages(Path(like))
-    marks_gaps = any(model.no_data is not None for model in models or ())
+    templates = None if like is None else read_pages(Path(like))
+    marks_gaps = any(template.no_data is not None for template in templates or ())
     if kind != "FITS":  # There NaN means missing.
         require_finite(batch.masked_fill(batch.isnan(), 0) if marks_gaps else batch, "image")
     if batch.is_complex():
         raise TypeError("A complex image cannot be written; write its magnitude or real part.")
     batch = batch.float() if batch.dtype == torch.bfloat16 else batch
     arrays = list(batch.movedim(1, -1).numpy())
-    if models is not None:
-        pages = _with_metadata_of(arrays, models, keeps_mosaic=kind == "FITS")
+    if templates is not None:
+        pages = _with_metadata_of(arrays, templates, keeps_mosaic=kind == "FITS")
     else:
         pages = [(Page(a) if kind == "FITS" else Page(*split_alpha(a))).squeezed() for a in arrays]
     if depth is not None:
@@ -137,33 +137,37 @@ def _is_eight_bit(page: Page) -> bool:
     return bool(np.abs(converted(converted(values, np.uint8), np.float32) - values).max() < 1e-6)
 
 
-def _with_metadata_of(arrays: list[Pixels], models: list[Page], keeps_mosaic: bool) -> list[Page]:
-    """Return the arrays as pages with the dtype and metadata of the template pages ``models``."""
-    if len(arrays) != len(models):
+def _with_metadata_of(
+    arrays: list[Pixels], templates: list[Page], keeps_mosaic: bool
+) -> list[Page]:
+    """Return the arrays as pages with the dtype and metadata of their templates."""
+    if len(arrays) != len(templates):
         raise ValueError(_UNLIKE)
-    return [_like(*pair, keeps_mosaic) for pair in zip(arrays, models, strict=True)]
+    return [_like(*pair, keeps_mosaic) for pair in zip(arrays, templates, strict=True)]
 
 
-def _like(pixels: Pixels, model: Page, keeps_mosaic: bool) -> Page:
-    """Undo ``as_picture``. The template page ``model`` says whether a last channel is alpha."""
-    if model.bayer is not None and pixels.shape[2] == 3:
+def _like(pixels: Pixels, template: Page, keeps_mosaic: bool) -> Page:
+    """Undo ``as_picture``. The template says whether a last channel is alpha."""
+    if template.bayer is not None and pixels.shape[2] == 3:
         if keeps_mosaic:
-            pixels = bayer.sampled(pixels, model.bayer)[..., None]
+            pixels = bayer.sampled(pixels, template.bayer)[..., None]
         else:
-            model = bayer.demosaiced(model)
+            template = bayer.demosaiced(template)
     page = (
         Page(pixels)
-        if pixels.shape[2] == model.channels
+        if pixels.shape[2] == template.channels
         else Page(pixels[..., :-1], pixels[..., -1])
     )
-    if page.squeezed().pixels.shape != model.squeezed().pixels.shape:
+    if page.squeezed().pixels.shape != template.squeezed().pixels.shape:
         raise ValueError(_UNLIKE)
-    dtype, pixels = model.pixels.dtype, page.pixels.reshape(model.pixels.shape)
-    page = replace(model, alpha=model.alpha if page.alpha is None else converted(page.alpha, dtype))
-    if model.premultiplied:
+    dtype, pixels = template.pixels.dtype, page.pixels.reshape(template.pixels.shape)
+    page = replace(
+        template, alpha=template.alpha if page.alpha is None else converted(page.alpha, dtype)
+    )
+    if template.premultiplied:
         pixels = converted(pixels, np.result_type(pixels, np.float32)) * page.opacity()
-    if model.no_data is None:
+    if template.no_data is None:
         return replace(page, pixels=converted(pixels, dtype))
     missing = np.isnan(pixels)
     pixels = converted(np.where(missing, pixels.dtype.type(0), pixels), dtype)
-    return replace(page, pixels=marked(pixels, missing, model.no_data))
+    return replace(page, pixels=marked(pixels, missing, template.no_data))

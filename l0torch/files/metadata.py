@@ -23,7 +23,7 @@ _SCREENS = 1, 72, 96
 """The placeholder resolutions, in dots per inch, that writers store when they know of none."""
 
 
-def fitting(pages: list[Page], record: Format) -> list[Page]:
+def with_storable_metadata(pages: list[Page], record: Format) -> list[Page]:
     """Return the pages with only the metadata that this format can store."""
     first = pages[0]
     lost = [what for key, what in _NAMES.items() if key not in record.metadata and _has(first, key)]

@@ -54,8 +54,8 @@ class ProjectionFolder:
         views, *rest = sorted(series.values(), key=len, reverse=True) or [[]]
         others += [file for each in rest for file in each]
         rival = rest[0][0] if rest and 2 * len(rest[0]) > len(views) else None
-        is_list = (f for f in others if f.suffix.lower() in (*_TEXT, ".npy"))
-        angles = next((file for file in is_list if ANGLE_NAME.search(file.stem)), None)
+        lists = (f for f in others if f.suffix.lower() in (*_TEXT, ".npy"))
+        angles = next((file for file in lists if ANGLE_NAME.search(file.stem)), None)
         return cls(path, views, flats, darks, angles, [f for f in others if f != angles], rival)
 
     def before_gap(self) -> Path | None:
