@@ -45,7 +45,7 @@ def plan_jobs(arguments: Namespace, options: Options) -> list[Job]:
         found = [(source, writable(name, arguments.format)) for source, name in found]
         if arguments.skip_existing:
             found = _without_earlier_outputs(found, output)
-        names = [(source, output / name, name) for source, name in _told_apart(found)]
+        names = [(source, output / name, name) for source, name in _disambiguated(found)]
     for key, path in extras.items():
         if len(names) > 1 and names_file(path):
             raise ValueError(
@@ -73,7 +73,7 @@ def _beside_inputs(
             else:
                 found.append((source, writable(source, arguments.format)))
                 folders[source] = path.parent if source == path else path
-    found = [(source, with_ending(target, ending)) for source, target in _told_apart(found)]
+    found = [(source, with_ending(target, ending)) for source, target in _disambiguated(found)]
     if not arguments.overwrite:  # A shell's wildcard also matches the results of an earlier run.
         found = _without_earlier_outputs(found, Path())
     targets = {target for _, target in found}
@@ -102,7 +102,7 @@ def _without_earlier_outputs(
     return [each for each, (source, _) in zip(found, pairs, strict=True) if source not in made]
 
 
-def _told_apart(found: list[tuple[Path, Path]]) -> list[tuple[Path, Path]]:
+def _disambiguated(found: list[tuple[Path, Path]]) -> list[tuple[Path, Path]]:
     """Keep the input's suffix in an output name that would clash, as a.gif.png beside a.png."""
     counts = Counter(str(name).casefold() for _, name in found)
 

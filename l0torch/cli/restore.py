@@ -38,10 +38,10 @@ def execute(arguments: Namespace) -> int:
     if options.method == "unrolled" or options.weights is not None:
         keep_more_freed_memory()
     workflow = Workflow(options, len(jobs))
-    done = partial(_done, workflow=workflow, arguments=arguments)
-    calls = workflow.solving.side_by_side(done, jobs)
+    run_job = partial(_run_job, workflow=workflow, arguments=arguments)
+    calls = workflow.solving.in_parallel(run_job, jobs)
     with closing(calls):
-        failures = _accounted(jobs, calls, arguments, progress)
+        failures = _print_records(jobs, calls, arguments, progress)
     ranks.wait_for_the_others()
     return 1 if failures else 0
 
@@ -52,7 +52,7 @@ def _say_idle(count: int) -> None:
     complain(f"rank {rank} has nothing to restore: {cause}", "warning")
 
 
-def _accounted(
+def _print_records(
     jobs: Sequence[Job],
     calls: Iterator[Callable[[], dict[str, Any]]],
     arguments: Namespace,
@@ -103,7 +103,7 @@ def _naming(path: Path, text: str) -> str:
     return text if str(path) in text else f"{path}: {text}"
 
 
-def _done(job: Job, workflow: Workflow, arguments: Namespace) -> dict[str, Any]:
+def _run_job(job: Job, workflow: Workflow, arguments: Namespace) -> dict[str, Any]:
     if arguments.skip_existing and job.target.exists():
         if job.is_in_place:
             raise ValueError(CANNOT_RESUME)

@@ -44,8 +44,10 @@ class CTTask:
             operator = self._geometry(scan, output.notes)
             with about("size"):
                 limits.check_pixels(len(scan.sinograms) * operator.size**2)
-            posed, first = partial(self._posed, scan, operator, output.notes), len(output.pages)
-            slices = solved_slices(self.solving, scan.sinograms, posed, first, white=scan.white)
+            problem_of = partial(self._problem, scan, operator, output.notes)
+            slices = solved_slices(
+                self.solving, scan.sinograms, problem_of, len(output.pages), white=scan.white
+            )
             for solve, image, data in slices:
                 output.add(solve, data)
                 output.pages.append(Page(image / np.float32(scan.white)))
@@ -81,7 +83,7 @@ class CTTask:
         pivot = size // 2 if centre == detectors // 2 else None
         return Radon(size, scan.angles, detectors, centre, pivot=pivot)
 
-    def _posed(
+    def _problem(
         self, scan: Scan, operator: Radon, notes: list[str], index: int
     ) -> tuple[Pixels, Radon]:
         data = scan.sinograms[index]

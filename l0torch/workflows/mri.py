@@ -69,8 +69,8 @@ class MRITask:
         with about("coils" if self.solving.replay is None else "degradation"):
             self._check_maps(read)
         self.solving.expect([read.values.shape[1:]] * len(slices))
-        posed = partial(self._posed, read)
-        for solve, image, data in solved_slices(self.solving, read.values, posed):
+        problem_of = partial(self._problem, read)
+        for solve, image, data in solved_slices(self.solving, read.values, problem_of):
             output.add(solve, data.reshape(-1, *read.values.shape[2:])[0])
             image = image[tuple(map(kspace.middle, image.shape, read.field))]
             output.pages.append(Page(image if is_complex else np.abs(image)))
@@ -97,7 +97,7 @@ class MRITask:
             notes.append("The zero frequency was off centre, as in partial Fourier, and was moved.")
         return moved
 
-    def _posed(self, read: KSpace, number: int) -> tuple[Pixels, CoilArray]:
+    def _problem(self, read: KSpace, number: int) -> tuple[Pixels, CoilArray]:
         data, sets = read.values[number], self.options.sets
         maps = None if self.maps is None else self.maps[number % len(self.maps)]
         maps = maps[None] if maps is not None and maps.ndim == 4 else maps

@@ -194,7 +194,7 @@ class PictureTask:
         operators = self._expected(shapes, operators)
         numbers, starts = range(len(pages)), [0, *accumulate(map(len, operators))]
         label = "pages" if self.solving.progress and len(pages) > 1 else None
-        calls = self.solving.side_by_side(
+        calls = self.solving.in_parallel(
             lambda n: self._page(pages[n], operators[n], f"Page {n}", starts[n], as_floats), numbers
         )
         with closing(calls):

@@ -19,17 +19,18 @@ Solved = tuple[Solve, Pixels, Pixels]
 def solved_slices(
     solving: Solving,
     slices: Sequence[Pixels] | Pixels,
-    posed: Callable[[int], tuple[Pixels, LinearOperator]],
+    problem_of: Callable[[int], tuple[Pixels, LinearOperator]],
     first: int = 0,
     **stated: Any,
 ) -> Iterator[Solved]:
-    """Solve and yield each slice, numbered from ``first``. ``posed`` gives its data and operator.
+    """Solve and yield each slice, numbered from ``first``.
 
+    ``problem_of`` returns the data and the operator of the slice at an index.
     An automatic strength is chosen on the slice that varies most, so that all look alike.
     """
 
     def solved(index: int) -> Solved:
-        data, operator = posed(index)
+        data, operator = problem_of(index)
         number = first + index
         return *solving.solve(f"Slice {number}", number, data, operator, **stated), data
 

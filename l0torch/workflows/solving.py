@@ -66,10 +66,10 @@ class Solving:
         modules = self.solver.modules() if is_ready else ()
         self._has_lam = any(getattr(each, "lam", None) is not None for each in modules)
 
-    def side_by_side(
+    def in_parallel(
         self, function: Callable[[T], R], items: Sequence[T]
     ) -> Generator[Callable[[], R], None, None]:
-        """Call ``workers.side_by_side`` with as many workers as the options allow."""
+        """Call ``workers.in_parallel`` with as many workers as the options allow."""
         count = workers.workers_for(len(items), self.device, self.options.jobs)
 
         def quietly(item: T) -> R:
@@ -77,7 +77,7 @@ class Solving:
             self.progress = self.solver.progress = False
             return function(item)
 
-        return workers.side_by_side(quietly if count > 1 else function, items, count)
+        return workers.in_parallel(quietly if count > 1 else function, items, count)
 
     def expect(self, shapes: Sequence[tuple[int, ...]], operators: Sequence[Any] = ()) -> None:
         """Check a file's parts against the degradation to use or to save, before any is solved."""

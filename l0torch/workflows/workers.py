@@ -40,7 +40,7 @@ def workers_for(items: int, device: torch.device, wanted: int | None) -> int:
     return count if 2 * count >= threads else 1
 
 
-def side_by_side(
+def in_parallel(
     function: Callable[[T], R], items: Sequence[T], count: int
 ) -> Generator[Callable[[], R], None, None]:
     """Run ``function`` on the items in ``count`` processes, and yield one callable for each.

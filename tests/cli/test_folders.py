@@ -10,7 +10,7 @@ import pytest
 import l0torch as l0
 from l0torch.cli.main import main
 from l0torch.training import PatchDataModule
-from l0torch.workflows.workers import side_by_side
+from l0torch.workflows.workers import in_parallel
 from tests.files.samples import FIXTURES, by_pillow, dng, ramps
 
 OTHERS = "notes.txt", "deep/b.jxl", "slice.dcm", ".hidden.png", "phone.HEIC", "linked"
@@ -84,4 +84,4 @@ def test_a_warning_from_a_worker_keeps_its_category():
         warnings.warn("Doubtful.", l0.RestorationWarning, stacklevel=1)
 
     with pytest.warns(l0.RestorationWarning, match="Doubtful"):
-        [call() for call in side_by_side(warn, [0, 1], 2)]
+        [call() for call in in_parallel(warn, [0, 1], 2)]
