@@ -95,8 +95,7 @@ def _sinograms(folder: Path, scanner: Radon) -> list[Pixels]:
     for path in images_under(folder, SCAN_SUFFIXES["ct"]):
         try:
             for scan in reader.read(path):
-                if len(scan.sinograms[0]) != scanner.detectors:
-                    found = len(scan.sinograms[0])
+                if (found := len(scan.sinograms[0])) != scanner.detectors:
                     raise ValueError(f"It has {found} detectors, not {scanner.detectors}.")
                 sinograms += [
                     without_stripes(each, scanner.centre) / np.float32(scan.white)

@@ -28,8 +28,8 @@ def with_storable_metadata(pages: list[Page], record: Format) -> list[Page]:
     first = pages[0]
     lost = [what for key, what in _NAMES.items() if key not in record.metadata and _has(first, key)]
     low, high = record.dots_per_inch
-    is_as_stored = "resolution" in record.metadata and first.resolution
-    stored = first.resolution[:2] if is_as_stored and first.resolution else first.dpi
+    keeps_resolution = "resolution" in record.metadata
+    stored = first.resolution[:2] if keeps_resolution and first.resolution else first.dpi
     if stored is not None and not low < min(stored) <= max(stored) <= high:
         lost += ["this resolution"] * all(abs(stored[0] - each) > 0.5 for each in _SCREENS)
         pages = [replace(page, dpi=None, resolution=None) for page in pages]

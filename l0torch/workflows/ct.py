@@ -55,16 +55,16 @@ class CTTask:
         return output
 
     def _geometry(self, scan: Scan, notes: list[str]) -> Radon:
+        detectors = len(scan.sinograms[0])
         if isinstance(self.options.angles, Radon):
             known = self.options.angles
-            if known.detectors != len(scan.sinograms[0]):
+            if known.detectors != detectors:
                 with about(self.reader.angles.argument):
                     raise ValueError(
-                        f"The geometry has {known.detectors} detectors, and the scan "
-                        f"{len(scan.sinograms[0])}."
+                        f"The geometry has {known.detectors} detectors, and the scan {detectors}."
                     )
             return known
-        centre, size, detectors = self.options.centre, self.options.size, len(scan.sinograms[0])
+        centre, size = self.options.centre, self.options.size
         if centre is None:
             centre = scan.centre
             if centre != (detectors - 1) / 2:
