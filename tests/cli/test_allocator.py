@@ -14,7 +14,7 @@ pytestmark = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs
 
 
 @pytest.fixture
-def calls(monkeypatch, tmp_path):
+def calls(monkeypatch):
     """Return a list that gets the arguments of each call to mallopt."""
     calls = []
 
@@ -25,7 +25,6 @@ def calls(monkeypatch, tmp_path):
     monkeypatch.setattr(ctypes, "CDLL", Library)
     for name in [name for name in os.environ if name.startswith(("MALLOC_", "GLIBC_TUNABLES"))]:
         monkeypatch.delenv(name)
-    monkeypatch.chdir(tmp_path)
     l0.write_image("a.png", noisy(grey(16)))
     return calls
 

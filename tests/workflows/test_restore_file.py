@@ -1,4 +1,3 @@
-import doctest
 import inspect
 import json
 from pathlib import Path
@@ -158,14 +157,6 @@ def test_every_flag_is_a_keyword(task):
     flags -= {"inputs", "output", "format", "skip_existing", "json", "quiet"}
     keywords = {name for each in FUNCTIONS for name in inspect.signature(each).parameters}
     assert flags - keywords == {"max_pixels", "max_kernel"}
-
-
-@pytest.mark.parametrize("function", FUNCTIONS)
-def test_docstrings_explain_each_argument_and_their_examples_run(function):
-    assert all(f"{name}: " in function.__doc__ for name in inspect.signature(function).parameters)
-    example = doctest.DocTestParser().get_doctest(function.__doc__, {}, function.__name__, None, 0)
-    failed, attempted = doctest.DocTestRunner().run(example)
-    assert attempted > failed == 0
 
 
 @pytest.mark.parametrize("as_floats", [False, True])

@@ -24,11 +24,6 @@ SIZES = 'PhysicalSizeZ="0.3" PhysicalSizeY="0.1" PhysicalSizeX="0.1"'
 QUICK = {"noise": 0.001}
 
 
-@pytest.fixture(autouse=True)
-def in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def lens(emission, pinhole=1.0, voxel=VOXEL):
     return l0.Blur3D.confocal(1.2, emission, 1.33, voxel, excitation=0.488, pinhole=pinhole)
 

@@ -13,11 +13,6 @@ from l0torch.training import PatchDataModule
 from tests.helpers import colour, grey, psnr
 
 
-@pytest.fixture(autouse=True)
-def in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def noise(shape, std):
     return np.random.default_rng(0).normal(0, std, shape)
 
