@@ -116,7 +116,8 @@ def _frequencies(text: str) -> dict[str, float]:
 
 def _operator(text: str) -> LinearOperator:
     kind, _, rest = text.partition(":")
-    counts = [int(part) for part in rest.split(",")] if rest.replace(",", "", 1).isdecimal() else []
+    parts = rest.split(",")
+    counts = list(map(int, parts)) if all(part.isdecimal() for part in parts) else []
     if kind == "ct" and len(counts) == 2:
         return Radon(counts[0], counts[1])
     if kind == "upscale" and len(counts) == 1:
@@ -125,7 +126,7 @@ def _operator(text: str) -> LinearOperator:
         return Mask(read_table(Path(rest)) != 0)
     if kind == "mri" and rest:
         return MRI(read_table(Path(rest)) != 0)
-    if kind == "blur":
+    if kind == "blur" and rest:
         kernels = Kernels(Options("deblur", kernel=rest))
         kernel = kernels.kernel(0, 1, (None,) * 3, kernels.has_depth)
         return Blur3D(kernel) if kernels.has_depth else Blur(kernel)

@@ -125,6 +125,8 @@ def test_a_bad_file_is_named_the_rest_are_done_and_a_run_resumes(run):
         ("upscale in.png -o out.png --factor 100000", "over the limit"),
         ("ct in.png -o out.png --angles 0,90", "2 angles"),
         ("train nowhere", "no folder"),
+        ("train one --operator blur", "--operator must be like"),
+        ("train one --operator ct:32,", "--operator must be like"),
     ],
 )
 def test_a_mistake_is_one_clear_line_and_changes_nothing(run, line, cause):
