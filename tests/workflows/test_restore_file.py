@@ -166,7 +166,7 @@ def test_pages_of_different_types_each_keep_their_own_white(as_floats):
         for white, dtype in ((255, np.uint8), (65535, np.uint16), (1, np.float32)):
             tiff.write((white * picture).astype(dtype), metadata=None)
     result = l0.restore_file(
-        "mixed.tif", "out.tif", "denoise", noise=0.002, float=as_floats, reference="mixed.tif"
+        "mixed.tif", "out.tif", "denoise", noise=0.01, float=as_floats, reference="mixed.tif"
     )
     assert torch.allclose(result.image, l0.read_image("mixed.tif"), atol=0.05)
     assert result.figures["psnr"] > 40
