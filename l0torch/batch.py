@@ -105,6 +105,14 @@ def peak(x: Tensor) -> Tensor:
     return x.abs().reshape(x.shape[0], -1).amax(1)
 
 
+def power_of_two(magnitude: Tensor) -> Tensor:
+    """Round each magnitude down to a power of two, with 1 for a magnitude of 0.
+
+    Dividing by it is exact, and keeps a square from overflowing or underflowing.
+    """
+    return 2 ** magnitude.detach().log2().floor().nan_to_num(neginf=0)
+
+
 def as_signed(x: Tensor) -> Tensor:
     """View wide unsigned integers as signed, since PyTorch can neither select nor assign them."""
     signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from l0torch.batch import peak, power_of_two
 from l0torch.constants import MOST_CHANNELS
 from l0torch.operators.base import AsPairs, ComplexDomain, LinearOperator, PaddedDomain
 from l0torch.operators.circulant import filtered, laplacian
@@ -95,7 +96,9 @@ class Physics(LinearOperator):
         if not isinstance(sigma, Tensor) or sigma.ndim < 2:
             return sigma
         is_for_each = sigma.ndim > 3 or sigma.numel() == len(sigma)
-        return sigma.reshape(len(sigma) if is_for_each else 1, -1).square().mean(1).sqrt()
+        maps = sigma.reshape(len(sigma) if is_for_each else 1, -1)
+        unit = power_of_two(peak(maps))
+        return unit * (maps / unit[:, None]).square().mean(1).sqrt()
 
 
 class MatrixFree(LinearOperator):

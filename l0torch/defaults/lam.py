@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from l0torch.batch import per_image
+from l0torch.batch import per_image, power_of_two
 from l0torch.defaults.problem import Problem
 from l0torch.frames.base import Frame
 from l0torch.frames.undecimated import UndecimatedFrame
@@ -57,9 +57,8 @@ def lam_on_domain(problem: Problem, frame: Frame, degree: int) -> Tensor | None:
     lam, guess = problem.lam, problem.guess
     if lam is None:
         return None
-    # The scale's square can overflow, so a power of two is divided out first, which is exact.
     scale = per_image(problem.scale, lam)
-    unit = 2 ** scale.detach().log2().floor()
+    unit = power_of_two(scale)
     lam = lam / unit / unit ** (degree - 1) / (scale / unit) ** degree
     if lam.shape[1:].numel() == 1:
         return lam

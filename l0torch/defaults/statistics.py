@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from l0torch.arrays import normalised
-from l0torch.batch import last_axes, peak, per_image, square_root
+from l0torch.batch import last_axes, peak, per_image, power_of_two, square_root
 from l0torch.defaults.probing import Probing
 from l0torch.defaults.white_noise import noise_level
 from l0torch.operators.base import LinearOperator
@@ -22,8 +22,6 @@ from l0torch.setting_values import PerImage, as_map, broadcasts, one_per_image, 
 _BANDS, _BAND = 6, 128
 _MOST_VOXELS = 2_000_000
 _MANY_HOLES = 0.005
-_HUGE_NOISE, _UNIT_OF_HUGE_NOISE = 2.0**45, 2.0**70
-"""Squares of larger noise may overflow float32. Dividing by a power of two changes no digit."""
 
 
 @dataclass(frozen=True)
@@ -100,7 +98,7 @@ def split_noise(noise: Any, batch: Tensor) -> tuple[PerImage | None, Tensor | No
             f"noise is read as {tuple(values.shape)}, which does not broadcast to the data's "
             f"shape {tuple(batch.shape)}; give one number, or one for each image or each pixel."
         )
-    unit = torch.where(peak(values.detach()) > _HUGE_NOISE, _UNIT_OF_HUGE_NOISE, 1.0).to(values)
+    unit = power_of_two(peak(values))
     levels = unit * square_root((values / per_image(unit, values)).square().flatten(1).mean(1))
     return levels, (values / per_image(levels, values)).expand(-1, -1, *batch.shape[2:])
 

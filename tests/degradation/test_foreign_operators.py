@@ -111,3 +111,11 @@ def test_a_noise_that_the_operator_states_is_used_and_not_measured():
     solver = l0.EPIHT(max_iter=0, warm_start=False)
     assert l0.estimate_degradation(y, operator).noise.tolist() == pytest.approx([0.03] * 2)
     assert solver.solve(y, l0.Degradation(operator)).noise.tolist() == pytest.approx([0.03] * 2)
+
+
+@pytest.mark.parametrize("scale", [0.0, 2.0**-90, 2.0**70])
+def test_a_stated_noise_map_may_have_squares_outside_float32(scale):
+    physics = Physics()
+    physics.noise_model = GaussianNoise()
+    physics.noise_model.sigma = scale * torch.tensor([1.0, 7.0]).repeat(1, 1, 16, 8)
+    assert l0.Degradation(physics).operator.stated_noise().tolist() == [5 * scale]

@@ -38,3 +38,11 @@ def test_a_given_weight_counts_for_data_whose_squares_overflow():
     y, lam, scale = blurred_phantom(), 2.0**-12, 2.0**66
     large = l0.EPIHT(BLUR, lam=lam * scale**2, noise=0.02 * scale, **QUICK)(y * scale)
     torch.testing.assert_close(large / scale, l0.EPIHT(BLUR, lam=lam, noise=0.02, **QUICK)(y))
+
+
+def test_a_noise_map_scales_with_data_whose_squares_underflow():
+    y, noise = blurred_phantom(), torch.linspace(0.01, 0.03, 32).expand(32, 32)
+    solver, scale = l0.EPIHT(BLUR, **QUICK), 2.0**-70
+    torch.testing.assert_close(
+        solver(y * scale, noise=noise * scale) / scale, solver(y, noise=noise)
+    )
