@@ -61,7 +61,7 @@ class Degradation:
         balance: A factor for each channel that brings them to the same units for the solve.
         dark: For photon counts, the level that the light adds to. Solvers then use Poisson's
             likelihood, and the result never goes below it.
-        sky: Whether ``dark`` varies, and is measured around each place.
+        sky: Whether the background varies, and is measured around each place. It needs ``dark``.
         noise_model: A ``Noise`` whose spectrum and gain are scaled to the level ``noise``.
         floor: A tensor with each image's least value, for data that is no picture, as in CT.
         contrast: The image's standard deviation. None has the solver measure it.
@@ -117,6 +117,7 @@ class Degradation:
                 require_not_negative(as_numbers(value, name), name)
         object.__setattr__(self, "bad_pixels", per_image_fields.checked_places(self.bad_pixels))
         per_image_fields.check_floor(self.floor)
+        per_image_fields.check_sky(self.sky, self.dark)
         if not isinstance(self.content, Content | None):
             raise TypeError("content must come from estimate_degradation, or be None.")
         Given(nan=self.nan)
@@ -171,7 +172,8 @@ class Degradation:
 
         A number for ``noise`` keeps the spectrum and gain of ``noise_model``; give a ``Noise`` to
         replace those too. A new ``operator`` is trusted in full unless ``blend`` or
-        ``kernel_error`` is given. Either change drops an estimated ``strength``.
+        ``kernel_error`` is given. Either change drops an estimated ``strength``. Removing ``dark``
+        removes ``sky`` too.
         """
         names = [each.name for each in dataclasses.fields(self)]
         if unknown := [name for name in changes if name not in names]:
@@ -189,6 +191,8 @@ class Degradation:
             implied["strength"] = 1.0
         if changes.keys() & {"operator", "blend", "kernel_error"}:
             outdated["is_doubtful"] = False
+        if "dark" in changes and changes["dark"] is None:
+            implied["sky"] = False
         if "crop" in changes:
             outdated["surround"] = None
         if self.content is not None:

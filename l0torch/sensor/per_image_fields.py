@@ -131,6 +131,18 @@ def check_floor(floor: Any) -> None:
         raise ValueError(f"floor must be finite, or -inf for none, not {floor.tolist()}.")
 
 
+def check_sky(sky: Any, dark: Any) -> None:
+    """Refuse a sky for an image that has no dark level, since a solver would ignore it."""
+    skies, darks = as_list("sky", sky), as_list("dark", dark)
+    count = max(len(skies), len(darks))
+    pairs = zip(skies * (count // len(skies)), darks * (count // len(darks)), strict=False)
+    if any(has_sky and level is None for has_sky, level in pairs):
+        raise ValueError(
+            "sky=True needs dark, which marks the data as photon counts; give the background's "
+            "level as dark, or leave sky out."
+        )
+
+
 def noise_models_of(noise: Any) -> list[Noise]:
     """List the noise as ``Noise`` objects if it was given in that form, and otherwise none."""
     items = list(noise) if isinstance(noise, list | tuple) else [noise]

@@ -179,3 +179,26 @@ def test_a_tone_curve_added_to_a_small_pictures_estimate_has_its_types_white():
     y, found = case("small bytes").y, found_in("small bytes").replace(gamma="srgb")
     by_hand = l0.Degradation(LENS, found.noise, gamma="srgb", white=255, contrast=found.contrast)
     assert torch.equal(l0.EPIHT(found)(y), l0.EPIHT(by_hand)(y))
+
+
+@pytest.mark.parametrize(
+    ("dark", "sky"), [(None, True), (None, [False, True]), ([0, None], True)]
+)
+def test_a_sky_without_a_dark_level_is_refused(dark, sky):
+    with pytest.raises(ValueError, match="sky=True needs dark"):
+        l0.Degradation(LENS, dark=dark, sky=sky)
+
+
+def test_removing_the_dark_level_removes_the_sky():
+    stars = l0.Degradation(LENS, dark=[0, None], sky=[True, False])
+    assert stars.replace(dark=None).sky is False
+    assert stars.replace(dark=[2, None]).sky == (True, False)
+
+
+def test_sharp_stars_are_given_neither_a_dark_level_nor_a_sky():
+    light = torch.full((64, 64), 100.0)
+    light[20:22, 20:22] = light[40:42, 45:47] = 5000
+    data = torch.poisson(light, torch.Generator().manual_seed(0))
+    assert l0.estimate_degradation(data, LENS).sky
+    found = l0.estimate_degradation(data, blur="gaussian")
+    assert (found.blur, found.dark, found.sky) == ("none", None, False)

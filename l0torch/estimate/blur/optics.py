@@ -243,7 +243,8 @@ def _leave_unblurred(
 ) -> None:
     """Record that there is no blur, so that the image is only denoised, or left unchanged."""
     found.operator, found.blur = Blur(torch.ones(1, 1), check=False), "none"
-    found.is_sharp, found.sensor = True, replace(found.sensor, gamma=1, clip=None, dark=None)
+    found.is_sharp = True
+    found.sensor = replace(found.sensor, gamma=1, clip=None, dark=None, has_sky=False)
     is_noisy = knows_noise or bool(found.sensor.noise.gain) or camera.is_clearly_noisy(found.noise)
     is_sure = knows_noise or found.sensor.noise.spectrum is None
     found.blend_weight = is_noisy * (1.0 if is_sure else _CAMERA_NOISE_BLEND)
