@@ -36,6 +36,12 @@ if TYPE_CHECKING:
 
 _SEARCHED_SIDE, CHECKED_SIDE, QUICKLY_CHECKED_SIDE = 1400, 640, 160
 _UNCERTAIN_BLEND = 0.75
+_IN_PART = f"so only {_UNCERTAIN_BLEND:.0%} of the change was made"
+_UNCERTAIN_NOTE = f"That estimate is uncertain, {_IN_PART}."
+_SMALL_NOTE = (
+    f"A blur is hard to judge in so small an image, {_IN_PART}. Name the kind of blur to make all "
+    "of it."
+)
 _CLEAR_MISFIT = 0.5
 """The gain in dB that noise inflation must add before it is applied to ideal data."""
 _POOR_BLEND, _LEAST_BLEND, _MOST_CLIPPED = 0.915, 0.15, 0.08
@@ -205,18 +211,12 @@ def find_blur(found: Findings, picture: Tensor, camera: CameraEstimate, request:
     if not is_exact:
         error = kernel_error_for(found.sensor.gamma, found.sensor.clip)
         found.sensor = replace(found.sensor, kernel_error=error)
-    if source != "gaussian" and choice.is_uncertain and given.pick is None:
-        found.blend_weight, found.is_doubtful = _UNCERTAIN_BLEND, True
-        found.notes.append(
-            f"That estimate is uncertain, so only {found.blend_weight:.0%} of the change was made."
-        )
-    elif is_checked and observation.grey.numel() < _FITTED_SIDE**2:
-        # Little detail can pass for a wide blur. On small crops this gains 0.3 dB on average.
-        found.blend_weight = _UNCERTAIN_BLEND
-        found.notes.append(
-            f"A blur is hard to judge in so small an image, so only {found.blend_weight:.0%} of "
-            "the change was made. Name the kind of blur to make all of it."
-        )
+    is_uncertain = source != "gaussian" and choice.is_uncertain and given.pick is None
+    # Little detail can pass for a wide blur. On small crops, blending gains 0.3 dB on average.
+    is_small = is_checked and observation.grey.numel() < _FITTED_SIDE**2
+    if is_uncertain or is_small:
+        found.blend_weight, found.is_doubtful = _UNCERTAIN_BLEND, is_uncertain
+        found.notes.append(_UNCERTAIN_NOTE if is_uncertain else _SMALL_NOTE)
 
 
 def kernel_error_for(gamma: Gamma, clip: float | None) -> float:
