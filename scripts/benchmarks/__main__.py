@@ -25,6 +25,7 @@ THREADS = "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_N
 
 
 def machine() -> str:
+    """Return the processor and the version of PyTorch, for a caption."""
     listing = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", listing.read_text() if listing.exists() else "")
     processor = named[1] if named else platform.processor() or platform.machine()
@@ -32,12 +33,13 @@ def machine() -> str:
 
 
 def record_of(benchmark: Benchmark, out: Path) -> Path:
+    """Return the file in which a command's finished tables are kept."""
     name = f"{benchmark.command} on {benchmark.cores}{' idle' * benchmark.is_timed}"
     return out / (re.sub(r"\W+", "-", name) + ".json")
 
 
 def run(benchmark: Benchmark, data: Path, out: Path) -> bool:
-    """Run one command and keep its tables, unless they are kept already. Return its success."""
+    """Run one command and keep its tables, unless they are kept. Return True on success."""
     record = record_of(benchmark, out)
     print(benchmark.command + " (kept from an earlier run)" * record.exists(), flush=True)
     if record.exists():
@@ -75,7 +77,11 @@ def write(page: Path, wanted: list[Benchmark], out: Path) -> None:
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--only", default="", help="a regular expression for the commands")
-    options.add_argument("--again", action="store_true", help="discard their earlier results")
+    options.add_argument(
+        "--again",
+        action="store_true",
+        help="discard their earlier tables; to tune the peers again too, delete OUT/settings.json",
+    )
     options.add_argument("--jobs", type=int, default=1, help="untimed commands to run at once")
     options.add_argument("--docs", type=Path, default=ROOT / "docs", help="the pages to update")
     arguments = options.parse_args()

@@ -21,6 +21,8 @@ CAPTIONED = re.compile(
 
 
 class Benchmark(NamedTuple):
+    """Holds a captioned command, how it must be run, and the number of tables that it prints."""
+
     command: str
     cores: int
     is_timed: bool
@@ -28,6 +30,8 @@ class Benchmark(NamedTuple):
 
 
 class Measured(NamedTuple):
+    """Holds the Markdown tables that a command printed, and the hardware that it ran on."""
+
     tables: list[str]
     machine: str
 
