@@ -11,7 +11,7 @@ from l0torch.operators import kernels
 from l0torch.operators.blur import Blur
 from l0torch.sensor.camera import Camera, demosaicked, stored
 from l0torch.sensor.tone_curve import to_light, to_values
-from l0torch.training.degradations import log_uniform, uniform
+from l0torch.training.degradations import log_uniform, random_index, uniform
 
 
 class CameraSampler:
@@ -30,7 +30,7 @@ class CameraSampler:
         return self.uniform(0, 1) < probability
 
     def index(self, count: int) -> int:
-        return int(self.uniform(0, count))
+        return random_index(count, self.generator)
 
     def normal(self, like: Tensor) -> Tensor:
         return torch.randn(like.shape, generator=self.generator)
@@ -56,12 +56,9 @@ class CameraSampler:
         noise = noise + self.uniform(-0.5, 1.5) * (Blur.gaussian(self.log_uniform(1, 3))(noise))
         if len(clean) == 3:
             blotches = Blur.gaussian(self.log_uniform(0.4, 3))(noise[1:])
-            weights = torch.tensor([self.log_uniform(0.8, 1.25), self.log_uniform(0.8, 1.25)])[
-                :, None, None
-            ]
-            blotches = (
-                blotches * weights * self.log_uniform(0.2, 1.1) * noise.std() / blotches.std()
-            )
+            weights = torch.tensor([self.log_uniform(0.8, 1.25) for _ in blotches]).view(2, 1, 1)
+            amount = self.log_uniform(0.2, 1.1)
+            blotches = blotches * weights * amount * noise.std() / blotches.std()
             noise = to_opponent(torch.cat([noise[:1], blotches])[None], transpose=True)[0]
         by_tone = (self.uniform(-1.5, 1) * (clean.mean(0) - clean.mean())).exp()
         detail = (clean - Blur.gaussian(1.5)(clean)).abs().mean(0, keepdim=True)
@@ -77,9 +74,8 @@ class CameraSampler:
         balance = torch.tensor([self.uniform(1.3, 2.4), 0.7, self.uniform(1.3, 2.4)])[: len(clean)]
         raw = light.lerp(light.mean(0), 0.4) * balance[:, None, None] + 0.002
         noise = Blur.gaussian(self.uniform(0.5, 1.1))(self.normal(clean) * raw.sqrt())
-        noise = noise.mean(0) + 1.6 * Blur.gaussian(self.log_uniform(0.6, 2.5))(
-            noise - noise.mean(0)
-        )
+        chroma = Blur.gaussian(self.log_uniform(0.6, 2.5))(noise - noise.mean(0))
+        noise = noise.mean(0) + 1.6 * chroma
         slope = (light + 0.02) ** -0.58 * (clean / self.uniform(0.05, 0.3)).tanh()
         noise = noise * slope * (1 - clean**4)
         noisy = clean + noise * self.log_uniform(2, 13) / 255 / (noise.std() + 1e-6)

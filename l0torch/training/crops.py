@@ -10,7 +10,7 @@ from torchvision.transforms.v2 import functional as transforms
 
 from l0torch.files.images import as_float, whole_pictures
 from l0torch.files.page import Pixels
-from l0torch.training.degradations import uniform
+from l0torch.training.degradations import random_index, random_item
 
 CACHE_BYTES = 500_000_000
 _TRIES_FOR_COLOUR = 12
@@ -43,8 +43,7 @@ class Crops:
 
     def _picture(self, generator: Generator, prefer_colour: bool) -> Pixels:
         for _ in range(_TRIES_FOR_COLOUR if prefer_colour else 1):
-            pages = self._pages(self.paths[int(uniform(0, len(self.paths), generator))])
-            picture = pages[int(uniform(0, len(pages), generator))]
+            picture = random_item(self._pages(random_item(self.paths, generator)), generator)
             if _is_colour(picture):
                 break
         return picture
@@ -72,9 +71,9 @@ def _augmented(
     picture: Pixels, is_colour: bool, side: int, zoom: float, generator: Generator
 ) -> Tensor:
     """Return a random square, sometimes enlarged, mirrored, transposed, inverted or recoloured."""
-    nearness, flip, turn, transpose, invert, recolour = torch.rand(6, generator=generator).tolist()
-    span = min(round(side * min(1, 0.7 + nearness) / zoom), *picture.shape[:2])
-    top, left = (int(uniform(0, n - span + 1, generator)) for n in picture.shape[:2])
+    size, flip, turn, transpose, invert, recolour = torch.rand(6, generator=generator).tolist()
+    span = min(round(side * min(1, 0.7 + size) / zoom), *picture.shape[:2])
+    top, left = (random_index(n - span + 1, generator) for n in picture.shape[:2])
     patch = _planes(picture[top : top + span, left : left + span], is_colour)
     patch = transforms.resize(patch, [side, side], transforms.InterpolationMode.BICUBIC)
     patch = transforms.horizontal_flip(patch) if flip < 0.5 else patch

@@ -1,12 +1,16 @@
-"""Draws random blurs and noise levels from a generator, so that a seed repeats them."""
+"""Draws random numbers, blurs and noise levels from a generator, so that a seed repeats them."""
 
 import math
+from collections.abc import Sequence
+from typing import TypeVar
 
 import torch
 import torch.nn.functional as F
 from torch import Generator, Tensor
 
 from l0torch.operators import kernels
+
+T = TypeVar("T")
 
 _TYPICAL_PROBABILITY, _FAINT_PROBABILITY = 0.6, 0.08
 """The probabilities of a typical noise level and, within that, of a faint one.
@@ -21,6 +25,20 @@ def uniform(low: float, high: float, generator: Generator) -> float:
 
 def log_uniform(low: float, high: float, generator: Generator) -> float:
     return math.exp(uniform(math.log(low), math.log(high), generator))
+
+
+def random_index(count: int, generator: Generator) -> int:
+    """Draw a whole number from 0 to ``count`` − 1."""
+    return int(uniform(0, count, generator))
+
+
+def random_item(items: Sequence[T], generator: Generator) -> T:
+    return items[random_index(len(items), generator)]
+
+
+def random_flips(generator: Generator) -> list[int]:
+    """Draw the axes along which to mirror an image: each of the last two, half the time."""
+    return [axis for axis in (-2, -1) if uniform(0, 1, generator) < 0.5]
 
 
 def random_kernel(side: int, generator: Generator) -> Tensor:

@@ -11,7 +11,7 @@ from l0torch.operators.identity import Identity
 from l0torch.operators.mask import Mask
 from l0torch.operators.mri import MRI
 from l0torch.sensor.degradation import Degradation
-from l0torch.training.degradations import uniform
+from l0torch.training.degradations import random_flips, random_index, random_item
 from l0torch.training.instruments import contrast_for
 from l0torch.training.patches import WrappedIdentity, generator_for
 from l0torch.training.recordings import Recording, Recordings
@@ -61,8 +61,8 @@ class Measured(Dataset[Measurements]):
         return Measurements(data, degradation, torch.tensor(contrasts), seed)
 
     def _recording(self, generator: Generator) -> Recording:
-        pages = self.recordings[int(uniform(0, len(self.recordings), generator))]
-        return pages[int(uniform(0, len(pages), generator))]
+        pages = self.recordings[random_index(len(self.recordings), generator)]
+        return random_item(pages, generator)
 
     def _shape(self, recording: Recording) -> tuple[int, ...]:
         """Return the shape that a recording's item has in a batch."""
@@ -76,9 +76,9 @@ class Measured(Dataset[Measurements]):
         """Return a square of each picture. None is resized, which would correlate its noise."""
         side, patches, masks = self._shape(drawn[0])[1], [], []
         for each in drawn:
-            top, left = (int(uniform(0, n - side + 1, generator)) for n in each.data.shape[1:])
+            top, left = (random_index(n - side + 1, generator) for n in each.data.shape[1:])
             window = ..., slice(top, top + side), slice(left, left + side)
-            flips = [axis for axis in (-2, -1) if uniform(0, 1, generator) < 0.5]
+            flips = random_flips(generator)
             patches.append(each.data[window].flip(flips))
             if isinstance(each.operator, Mask):
                 mask = each.operator.mask[window].reshape(-1, side, side)

@@ -18,7 +18,7 @@ from l0torch.files.formats import suffix_of
 from l0torch.files.images import as_float, whole_pictures
 from l0torch.operators.base import LinearOperator
 from l0torch.sensor.description import Given
-from l0torch.training.degradations import log_uniform, uniform
+from l0torch.training.degradations import log_uniform, random_flips, random_index, random_item
 from l0torch.training.patches import Batch, generator_for
 
 _LEAST_NOISE_FRACTION = 0.1
@@ -60,11 +60,8 @@ class Simulated(Dataset[Batch]):
     def _drawn(self, generator: Generator) -> tuple[list[Tensor], Tensor, Tensor]:
         """Return whole pictures, a part of each, and those parts as the operator takes them."""
         pictures = [self._picture(generator) for _ in range(self.batch_size)]
-        if (
-            self.operator.axes == 3
-            or self.operator.image_size
-            or len({len(p) for p in pictures}) > 1
-        ):
+        has_mixed_channels = len({len(p) for p in pictures}) > 1
+        if self.operator.axes == 3 or self.operator.image_size or has_mixed_channels:
             pictures = [picture.mean(0, keepdim=True) for picture in pictures]
         clean = torch.stack([self._part(picture, pictures, generator) for picture in pictures])
         image = _with_phase(clean, generator) if self.operator.complex_image else clean
@@ -75,10 +72,10 @@ class Simulated(Dataset[Batch]):
         return self.highest_noise * torch.tensor(fractions) * peak(data)
 
     def _picture(self, generator: Generator) -> Tensor:
-        path = self.paths[int(uniform(0, len(self.paths), generator))]
+        path = random_item(self.paths, generator)
         pages = _pages(path)
         if self.operator.axes == 2:
-            return pages[:, int(uniform(0, pages.shape[1], generator))]
+            return pages[:, random_index(pages.shape[1], generator)]
         if pages.shape[1] == 1:
             raise ValueError(f"{path} has one page, but a 3-D operator trains on stacks.")
         return pages
@@ -88,10 +85,9 @@ class Simulated(Dataset[Batch]):
         if size is not None:
             part = F.interpolate(picture[None], size, mode="bilinear", antialias=True)[0]
         else:
-            part = picture[
-                _window(picture, _common_size(pictures, self.side, self.operator.factor), generator)
-            ]
-        return part.flip([axis for axis in (-2, -1) if uniform(0, 1, generator) < 0.5])
+            sides = _common_size(pictures, self.side, self.operator.factor)
+            part = picture[_window(picture, sides, generator)]
+        return part.flip(random_flips(generator))
 
 
 class Pairs(Dataset[Batch]):
@@ -115,12 +111,12 @@ class Pairs(Dataset[Batch]):
     @torch.no_grad()
     def __getitem__(self, number: int) -> Batch:
         generator, operator = generator_for(self.seed, number), self.operator
-        source, target = self.pairs[int(uniform(0, len(self.pairs), generator))]
+        source, target = random_item(self.pairs, generator)
         data, clean, page = _pages(source), _pages(target), 0
         if data.shape[:2] != clean.shape[:2]:
             raise ValueError(f"{source} and {target} differ in their pages or channels.")
         if operator.axes == 2:
-            page = int(uniform(0, data.shape[1], generator))
+            page = random_index(data.shape[1], generator)
             data, clean = data[:, page], clean[:, page]
         if operator.image_size is not None or not operator.gives_pictures:
             return Batch(data[None], clean[None], operator, None, None)
@@ -177,7 +173,7 @@ def _common_size(pictures: list[Tensor], side: int, factor: int) -> list[int]:
 
 def _window(picture: Tensor, size: list[int], generator: Generator) -> tuple[slice, ...]:
     starts = [
-        int(uniform(0, n - m + 1, generator)) for n, m in zip(picture.shape[1:], size, strict=True)
+        random_index(n - m + 1, generator) for n, m in zip(picture.shape[1:], size, strict=True)
     ]
     return slice(None), *(slice(start, start + m) for start, m in zip(starts, size, strict=True))
 

@@ -21,7 +21,13 @@ from l0torch.sensor.noise import Noise
 from l0torch.training import shots
 from l0torch.training.cameras import CameraSampler
 from l0torch.training.crops import Crops
-from l0torch.training.degradations import log_uniform, random_kernel, random_noise, uniform
+from l0torch.training.degradations import (
+    log_uniform,
+    random_item,
+    random_kernel,
+    random_noise,
+    uniform,
+)
 
 TASKS = {
     "deblur": "Blur",
@@ -184,7 +190,7 @@ class Patches(Dataset[Batch]):
         )
 
     def _upscale(self, generator: Generator) -> Batch:
-        factor = (2, 2, 2, 3, 4)[int(uniform(0, 5, generator))]
+        factor = random_item((2, 2, 2, 3, 4), generator)
         clean, contrast = self.crops(max(self.side - 16, 32) // factor * factor, generator)
         kernel = gaussian(factor * uniform(0.4, 0.8, generator))
         kind = uniform(0, 1, generator)

@@ -19,7 +19,7 @@ from l0torch.operators.base import LinearOperator
 from l0torch.operators.identity import Identity
 from l0torch.operators.splitting import split
 from l0torch.sensor.degradation import Degradation
-from l0torch.training.degradations import uniform
+from l0torch.training.degradations import random_flips, random_index, uniform
 from l0torch.training.measurements import Measurements
 
 STEP = 0.2
@@ -142,9 +142,9 @@ def _mean_product(a: Tensor, b: Tensor) -> Tensor:
 
 def _moved(image: Tensor, operator: LinearOperator, generator: Generator) -> Tensor:
     """Mirror and move images, so that what the operator missed comes to where it measures."""
-    image = image.flip([axis for axis in (-2, -1) if uniform(0, 1, generator) < 0.5])
+    image = image.flip(random_flips(generator))
     if not operator.mixes_pixels:
-        return image.roll([int(uniform(0, n, generator)) for n in image.shape[-2:]], (-2, -1))
+        return image.roll([random_index(n, generator) for n in image.shape[-2:]], (-2, -1))
     # A shift changes only the phase of each frequency, so k-space and CT need a rotation.
     angle = uniform(0, 2 * math.pi, generator)
     if image.is_complex():

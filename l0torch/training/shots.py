@@ -74,17 +74,13 @@ def blurred(
     data, estimate = _captured(exact, pipelines[sampler.chance(0.75)], sampler)
     if gamma != 1:
         first_estimate = Blur.gaussian(sampler.uniform(0.3, 0.9), boundary="periodic")(clean)
-        data = (
-            data
-            + Blur(given, "periodic", check=False)(first_estimate)
-            - recorded(first_estimate, given)
-        )
+        linear = Blur(given, "periodic", check=False)(first_estimate)
+        data = data + linear - recorded(first_estimate, given)
     noise = estimate.coloured_noise()
     stated = noise.in_mean_of(clean.shape[1]).std
     misfit = float((recorded(clean, given) - exact).square().mean()) if is_wrong else 0
-    wanted = (stated**2 + sampler.log_uniform(0.5, 5) * misfit) * sampler.log_uniform(
-        1, 4
-    ) ** sampler.chance(0.4)
+    wanted = stated**2 + sampler.log_uniform(0.5, 5) * misfit
+    wanted *= sampler.log_uniform(1, 4) ** sampler.chance(0.4)
     wanted = max(wanted, float(LEAST_MISFIT * contrast.mean()) ** 2)
     return data, noise.plus_brightness_noise(max(wanted - stated**2, 0)), given
 
