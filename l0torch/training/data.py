@@ -13,7 +13,7 @@ from l0torch.operators.identity import Identity
 from l0torch.operators.learned_mask import LearnedMask
 from l0torch.sensor.degradation import Degradation
 from l0torch.training.instruments import SimulatedInstrument, for_any_subject, single
-from l0torch.training.loaders import VALIDATION_SEED, NumberedBatches, split
+from l0torch.training.loaders import VALIDATION_SEED, NumberedBatches, check_sizes, split
 from l0torch.training.own_problems import Pairs, Simulated, paired
 from l0torch.training.patches import TASKS, Batch, Patches
 
@@ -103,8 +103,7 @@ class PatchDataModule(NumberedBatches):
             raise ValueError(
                 f"tasks must give positive weights to some of {', '.join(TASKS)}, not {tasks}."
             )
-        if patch_size < 16 or batch_size < 1:
-            raise ValueError("patch_size must be at least 16, and batch_size at least 1.")
+        check_sizes(patch_size, batch_size)
         training, validation = split(images_under(Path(folder)))
         if highest_noise is None:
             highest_noise = _HIGHEST_NOISE if own is None else _HIGHEST_NOISE_OF_OWN

@@ -17,6 +17,11 @@ VALIDATION_SEED = -1000
 _ONE_HELD_OUT_IN = 40
 
 
+def check_sizes(patch_size: int, batch_size: int) -> None:
+    if patch_size < 16 or batch_size < 1:
+        raise ValueError("patch_size must be at least 16, and batch_size at least 1.")
+
+
 def split(items: Sequence[T]) -> tuple[list[T], list[T]]:
     """Return the items for training and for validation, which are the same if there are few."""
     held_out = list(items[_ONE_HELD_OUT_IN - 1 :: _ONE_HELD_OUT_IN])

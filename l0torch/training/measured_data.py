@@ -12,7 +12,7 @@ from l0torch.operators.identity import Identity
 from l0torch.sensor.degradation import Degradation
 from l0torch.sensor.noise import Noise
 from l0torch.training.instruments import for_any_subject, single
-from l0torch.training.loaders import VALIDATION_SEED, NumberedBatches, split
+from l0torch.training.loaders import VALIDATION_SEED, NumberedBatches, check_sizes, split
 from l0torch.training.measurements import Measured
 from l0torch.training.recordings import Recordings, sources_of
 
@@ -64,8 +64,7 @@ class MeasurementDataModule(NumberedBatches):
         seed: int = 0,
     ) -> None:
         super().__init__(batches_per_epoch, validation_batches, num_workers)
-        if patch_size < 16 or batch_size < 1:
-            raise ValueError("patch_size must be at least 16, and batch_size at least 1.")
+        check_sizes(patch_size, batch_size)
         if not isinstance(noise, int | float | Noise | None):
             raise TypeError(f"noise must be a number or a Noise, not {type(noise).__name__}.")
         if isinstance(operator, Degradation):

@@ -23,15 +23,19 @@ def described(network: nn.Module) -> dict[str, Any] | None:
         # An operator that is code matters only to whoever loads without it, and they are told.
         warnings.filterwarnings("ignore", ".*cannot be stored")
         content, tensors = encoded(describe())
-    options = {"low_precision": True} if getattr(network, "low_precision", False) else {}
     frozen = [name for name, each in network.named_parameters() if not each.requires_grad]
     return {
         "format_version": FORMAT_VERSION,
         "content": content,
         "tensors": tensors,
-        "options": options,
+        "options": options_of(network),
         "frozen": frozen,
     }
+
+
+def options_of(network: nn.Module) -> dict[str, Any]:
+    """Return the options that ``from_tree`` needs beside the network's own description."""
+    return {"low_precision": True} if getattr(network, "low_precision", False) else {}
 
 
 def rebuilt(description: dict[str, Any] | None) -> nn.Module:

@@ -15,7 +15,7 @@ from l0torch.training.interruptions import Checkpoints
 from l0torch.training.loaders import NumberedBatches
 from l0torch.training.measured_data import MeasurementDataModule
 from l0torch.training.module import RestorationModule
-from l0torch.training.networks import from_tree
+from l0torch.training.networks import from_tree, options_of
 from l0torch.training.selection import BestWeights
 
 CHECKPOINT_NAME = "checkpoint.safetensors"
@@ -41,22 +41,18 @@ def train(
         if is_self_supervised(stored) != (best is not None):
             was = "with" if best is None else "without"
             raise ValueError(f"{checkpoint} was trained {was} --self-supervised; resume it so.")
-        is_low = getattr(network, "low_precision", False)
-        network = from_tree(
-            stored["l0torch"], {"low_precision": True} if is_low else {}, checkpoint
-        )
+        network = from_tree(stored["l0torch"], options_of(network), checkpoint)
     if isinstance(network, UnrolledEPIHT):
         network.trained_for = None
-    devices = options.get("devices", 1)
-    is_distributed = (len(devices) if isinstance(devices, list) else devices) * options.get(
-        "num_nodes", 1
-    ) > 1
-    checkpoints, plugins = Checkpoints(checkpoint), list[Any]([SafeCheckpoints(network.describe())])
+    devices, nodes = options.get("devices", 1), options.get("num_nodes", 1)
+    is_distributed = (len(devices) if isinstance(devices, list) else devices) * nodes > 1
+    checkpoints = Checkpoints(checkpoint)
+    plugins: list[Any] = [SafeCheckpoints(network.describe()), *cluster_plugins()]
     trainer = Trainer(
         logger=CSVLogger(folder, name="logs"),
         default_root_dir=folder,
         callbacks=[checkpoints] if best is None else [best, checkpoints],
-        plugins=[*plugins, *cluster_plugins()],
+        plugins=plugins,
         strategy="ddp" if is_distributed else "auto",
         num_sanity_val_steps=0,
         enable_model_summary=False,
