@@ -27,9 +27,7 @@ class Limits:
     """
 
     max_pixels: int = 500_000_000
-    """Pixels in one file, over all its pages."""
     max_kernel: int = 1025
-    """Pixels along one side of a kernel."""
 
     def check_pixels(self, pixels: int) -> None:
         """Raise ``OverLimit`` if there are more ``pixels`` than ``max_pixels``."""

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from l0torch.batch import Number, constant, per_image, square_root
+from l0torch.batch import Number, broadcast, constant, per_image, square_root
 from l0torch.defaults.tables import Averaging, Phase, Table
 from l0torch.frames.undecimated import SPECTRUM_SIDES, UndecimatedFrame
 from l0torch.models.non_local_means import NonLocalMeans
@@ -175,13 +175,13 @@ def _on_device(table: Table, like: Tensor) -> Tensor:
 
 def _amplified_power(density: Tensor, gains: Tensor) -> Tensor:
     """Return each image's noise power over the frequencies that undoing its blur amplifies."""
-    passed = gains / (gains + _TYPICAL_THETA).square()
+    passed = _passed(gains, _TYPICAL_THETA)
     return (density * passed).flatten(1).sum(1) / passed.flatten(1).sum(1)
 
 
-def _passed(gains: Tensor, theta: Tensor) -> Tensor:
-    """Return what a data step does to the noise's power."""
-    return gains / (gains + per_image(theta, gains)).square()
+def _passed(gains: Tensor, theta: Number) -> Tensor:
+    """Return the factor by which a data step multiplies the noise's power at each frequency."""
+    return gains / (gains + broadcast(theta, gains)).square()
 
 
 def _grid(operator: LinearOperator, like: Tensor, count: int) -> Tensor:

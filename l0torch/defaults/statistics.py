@@ -20,6 +20,8 @@ from l0torch.sensor.per_image_fields import noise_models_of
 from l0torch.setting_values import PerImage, as_map, broadcasts, one_per_image, zero_per_image
 
 _BANDS, _BAND = 6, 128
+_MOSAIC = _BANDS * _BAND
+"""The side of the mosaic of squares that stands in for a larger image."""
 _MOST_VOXELS = 2_000_000
 _MANY_HOLES = 0.005
 
@@ -106,15 +108,11 @@ def split_noise(noise: Any, batch: Tensor) -> tuple[PerImage | None, Tensor | No
 def sampled(batch: Tensor, operator: LinearOperator) -> tuple[Tensor, LinearOperator]:
     """Return a mosaic of squares from all over a large image, with the operator for it."""
     if batch.ndim == 5 and operator.axes == 3:
-        planes = max(4, _MOST_VOXELS // math.prod(min(n, _BANDS * _BAND) for n in batch.shape[3:]))
+        planes = max(4, _MOST_VOXELS // math.prod(min(n, _MOSAIC) for n in batch.shape[3:]))
         rows, columns = (_bands(length, batch.device) for length in batch.shape[3:])
         step = math.ceil(batch.shape[2] / planes)
         return gather(batch[:, :, step // 2 :: step], rows, columns), operator
-    if (
-        batch.ndim != 4
-        or max(batch.shape[-2:]) <= _BANDS * _BAND
-        or operator.reach > _BANDS * _BAND
-    ):
+    if batch.ndim != 4 or max(batch.shape[-2:]) <= _MOSAIC or operator.reach > _MOSAIC:
         return batch, operator
     rows, columns = (_bands(length, batch.device) for length in batch.shape[-2:])
     part = operator.window(rows, columns)
@@ -123,11 +121,11 @@ def sampled(batch: Tensor, operator: LinearOperator) -> tuple[Tensor, LinearOper
 
 def aligned_length(length: int, grid: int) -> int:
     """Shorten a side until all squares in ``sampled`` start on multiples of ``grid``."""
-    return length if length <= _BANDS * _BAND else length - (length - _BAND) % ((_BANDS - 1) * grid)
+    return length if length <= _MOSAIC else length - (length - _BAND) % ((_BANDS - 1) * grid)
 
 
 def _bands(length: int, device: torch.device) -> Tensor:
-    if length <= _BANDS * _BAND:
+    if length <= _MOSAIC:
         return torch.arange(length, device=device)
     starts = torch.arange(_BANDS, device=device) * (length - _BAND) // (_BANDS - 1)
     return (starts[:, None] + torch.arange(_BAND, device=device)).flatten()

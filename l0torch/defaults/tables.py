@@ -83,22 +83,17 @@ class Defaults:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Defaults:
-        phases = tuple(map(Phase.from_json, fields["warm_start"]))
-        hard, soft = (Phase.from_json(fields[name]) for name in ("hard", "soft"))
-        averaging = tuple(Averaging(**each) for each in fields.get("averaging", ()))
-        retreat, anchor = (fields.get(name, 0.0) for name in ("retreat", "anchor"))
-        completes = fields.get("completes", False)
-        probed = cls.from_json(fields["probed"]) if "probed" in fields else None
-        others = (
-            retreat,
-            averaging,
-            anchor,
-            completes,
-            probed,
-            fields.get("tolerance", cls.tolerance),
-            tuple(fields.get("misfit", cls.misfit)),
+        optional = "retreat", "anchor", "completes", "tolerance"
+        return cls(
+            fields["least_noise"],
+            tuple(map(Phase.from_json, fields["warm_start"])),
+            Phase.from_json(fields["hard"]),
+            Phase.from_json(fields["soft"]),
+            averaging=tuple(Averaging(**each) for each in fields.get("averaging", ())),
+            probed=cls.from_json(fields["probed"]) if "probed" in fields else None,
+            misfit=tuple(fields.get("misfit", cls.misfit)),
+            **{name: fields[name] for name in optional if name in fields},
         )
-        return cls(fields["least_noise"], phases, hard, soft, *others)
 
     def to_json(self) -> dict[str, Any]:
         return {

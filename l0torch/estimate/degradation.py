@@ -208,8 +208,9 @@ def estimate(
         )
     levels, noise_map = split_noise(noise, batch)
     seen_by, data = Identity() if operator is None else operator, batch
-    request = replace(request, models=tuple(models), is_blind=operator is None)
-    request = replace(request, knows_noise=noise is not None)
+    request = replace(
+        request, models=tuple(models), is_blind=operator is None, knows_noise=noise is not None
+    )
     is_analysed = seen_by.works_on_pictures and can_read(batch)
     screens = [Screen()] * len(batch) if is_analysed else []
     if is_analysed and seen_by.gives_pictures and hidden is None:

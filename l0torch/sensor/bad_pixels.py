@@ -29,7 +29,9 @@ class BadPixels:
     @classmethod
     def interpolated(cls, data: Tensor, places: Tensor) -> BadPixels:
         """Give each of the ``places``, one to a row, the median of its opposite pairs' means."""
-        values = opposite_means(neighbours(data, places))[:, 1:3].mean(1)
+        around = neighbours(data, places)
+        means = ((around + around.flip(1)) / 2)[:, :4]  # These agree on a slope too.
+        values = means.sort(1).values[:, 1:3].mean(1)
         return cls(places.unbind(1), values if data.is_floating_point() else values.round())
 
     def within(self, rows: Tensor, columns: Tensor) -> BadPixels:
@@ -71,9 +73,3 @@ def neighbours(data: Tensor, places: Tensor, distance: int = 1) -> Tensor:
     bits = as_signed(data)
     values = bits[(*places[:, None, :-2].unbind(-1), *around.unbind(-1))]
     return working(values if bits is data else values.view(data.dtype))
-
-
-def opposite_means(around: Tensor) -> Tensor:
-    """Return the four means of opposite neighbours, in order. They agree on a slope too."""
-    means: Tensor = torch.sort(((around + around.flip(1)) / 2)[:, :4], 1).values
-    return means

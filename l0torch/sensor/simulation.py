@@ -1,6 +1,5 @@
 """Simulates a ``Degradation``: the operator in linear light, then noise, then clipping."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -87,11 +86,8 @@ def _drawn(
     """Draw one image's noise, or with ``is_relative`` that noise over its level at the mean."""
     device = signal.device if generator is None else generator.device
     noise = sensor.noise if sensor.level or not is_relative else replace(sensor.noise, std=1.0)
-
-    def normal() -> Tensor:
-        values = torch.randn(signal.shape, generator=generator, device=device, dtype=signal.dtype)
-        return values.to(signal.device) * (2**0.5 if signal.is_complex() else 1)
-
+    normal = torch.randn(signal.shape, generator=generator, device=device, dtype=signal.dtype)
+    normal = normal.to(signal.device) * (2**0.5 if signal.is_complex() else 1)
     drawn = noise.std * _coloured(normal, noise)
     if noise.profile:
         drawn = drawn * factor_at(noise.profile, signal - noise.offset)
@@ -101,9 +97,8 @@ def _drawn(
     return drawn / noise.deviation_at(sensor.mean) if is_relative else drawn
 
 
-def _coloured(normal: Callable[[], Tensor], noise: Noise) -> Tensor:
-    """Draw noise of variance 1 with this spectrum."""
-    values = normal()
+def _coloured(values: Tensor, noise: Noise) -> Tensor:
+    """Filter white ``values`` to the spectrum of ``noise``, keeping their variance."""
     if noise.spectrum is None:
         return values
     rows, columns = torch.fft.fftfreq(values.shape[-2]), torch.fft.rfftfreq(values.shape[-1])

@@ -69,8 +69,7 @@ def _is_even(is_at: Tensor, distances: Tensor) -> bool:
 def no_data(picture: Tensor, known: Tensor | None) -> Tensor | None:
     """Return a mask of the patches of a value that lies far outside the range of the picture."""
     sample, usable = _sample(picture, known)
-    skip = sample.numel() // _SAMPLES | 1
-    shades = sample.flatten()[::skip][usable.flatten()[::skip]].unique()
+    shades = _subsampled(sample, usable).unique()
     if len(shades) < _LEAST_SHADES:
         return None
     low, high = shades[_MOST_MARKERS], shades[-1 - _MOST_MARKERS]
@@ -107,6 +106,11 @@ def _sample(picture: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor]:
     return sample, sampled(known.expand(picture.shape)[None], Identity())[0][0]
 
 
+def _subsampled(values: Tensor, usable: Tensor) -> Tensor:
+    skip = values.numel() // _SAMPLES | 1
+    return values.flatten()[::skip][usable.flatten()[::skip]]
+
+
 def _extremes(values: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     low, high = (values if usable.all() or not usable.any() else values[usable]).aminmax()
     return low, high
@@ -115,8 +119,7 @@ def _extremes(values: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
 def _ends(values: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     """Return the extremes, or a value near each that is very common, as noise may reach past it."""
     low, high = _extremes(values, usable)
-    skip = values.numel() // _SAMPLES | 1
-    some, counts = values.flatten()[::skip][usable.flatten()[::skip]].unique(return_counts=True)
+    some, counts = _subsampled(values, usable).unique(return_counts=True)
     ends = []
     for end in (low, high):
         common, places = (counts * ((some - end).abs() < _FAR * (high - low))).topk(
