@@ -60,9 +60,8 @@ class Layout:
         if batch.numel() == 0:
             raise ValueError(f"The data is empty: its shape is {tuple(batch.shape)}.")
         if not max(axes - 1, 1) <= batch.ndim <= axes + 1:
-            remedy = "; a volume needs Blur3D or Identity(volume=True)" * (
-                batch.ndim > axes + 1 == 4
-            )
+            may_be_volume = axes == 3 and batch.ndim > 4
+            remedy = "; a volume needs Blur3D or Identity(volume=True)" if may_be_volume else ""
             raise ValueError(
                 f"The data must have shape {_SHAPES[axes][numpy]}, "
                 f"not {tuple(batch.shape)}{remedy}."
@@ -133,9 +132,8 @@ class Layout:
         """Return a batch in the caller's container and order of axes."""
         batch = batch if self.presented is None else self.presented(batch)
         batch = batch.cpu() if self.is_on_host else batch
-        batch = (
-            batch.to(torch.promote_types(batch.dtype, torch.float64)) if self.is_narrowed else batch
-        )
+        if self.is_narrowed:
+            batch = batch.to(torch.promote_types(batch.dtype, torch.float64))
         batch = batch.movedim(1, -1) if self.channels_last else batch
         for _ in range(self.missing_axes):
             batch = batch.squeeze(0)

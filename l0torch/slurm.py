@@ -18,10 +18,8 @@ def srun_task() -> Task | None:
     count = number_from_environment("SLURM_STEP_NUM_TASKS", 1)
     if count < 2 or is_under_torchrun():
         return None
-    rank, local_rank = (
-        number_from_environment("SLURM_PROCID", 0),
-        number_from_environment("SLURM_LOCALID", 0),
-    )
+    rank = number_from_environment("SLURM_PROCID", 0)
+    local_rank = number_from_environment("SLURM_LOCALID", 0)
     if rank >= count:
         raise ValueError(f"SLURM_PROCID is {rank}, but SLURM_STEP_NUM_TASKS is only {count}.")
     return Task(rank, count, local_rank)

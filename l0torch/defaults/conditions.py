@@ -82,10 +82,8 @@ class Conditions:
             density = torch.stack(torch.broadcast_tensors(*rows))
             density = density[(slice(None), slice(None), *[None] * (gains.ndim - 3))]
             amplified = _amplified_power(density[:, 0], gains)
-            noise, density = (
-                noise * amplified.sqrt(),
-                density / per_image(amplified, gains[:, None]),
-            )
+            noise = noise * amplified.sqrt()
+            density = density / per_image(amplified, gains[:, None])
         noise = torch.maximum(noise, least_noise * contrast)
         relative = (noise / contrast).clamp(*_FITTED_NOISE_RANGE)
         floor, every = relative.square()[:, None], gains.flatten(1)

@@ -108,10 +108,8 @@ class _FittedSchedule:
         self.number, self.phase = number, problem.defaults.warm_start[number]
         spatial = problem.own_frame(self.phase.frame)
         self.setting = setting = problem.conditions.setting(self.phase, spatial)
-        self.frame, self.fidelity = (
-            problem.in_colour(spatial),
-            problem.rough_fidelity(setting.theta),
-        )
+        self.frame = problem.in_colour(spatial)
+        self.fidelity = problem.rough_fidelity(setting.theta)
         steps = self.phase.steps
         remaining = constant(tuple(1 - n / max(steps - 1, 1) for n in range(steps)), setting.theta)
         leads = (setting.threshold_lead * remaining[:, None]).exp()

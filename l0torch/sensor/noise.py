@@ -129,10 +129,8 @@ class Noise:
         fraction, spectrum = 1 / channels, self.spectrum
         if spectrum is not None and len(spectrum) == 3:
             rows = torch.tensor(spectrum)
-            fraction, spectrum = (
-                fraction * float(mean_power(rows[:1]) / mean_power(rows)),
-                rows[0].tolist(),
-            )
+            fraction *= float(mean_power(rows[:1]) / mean_power(rows))
+            spectrum = rows[0].tolist()
         return replace(
             self, std=self.std * math.sqrt(fraction), gain=self.gain * fraction, spectrum=spectrum
         )

@@ -106,9 +106,8 @@ class RestorationModule(LightningModule):
         stored = checkpoint.get(checkpoints.MODULE, {}) | checkpoint.get("hyper_parameters", {})
         if hparams_file is not None:
             is_csv = str(hparams_file).lower().endswith(".csv")
-            stored |= (load_hparams_from_tags_csv if is_csv else load_hparams_from_yaml)(
-                hparams_file
-            )
+            load = load_hparams_from_tags_csv if is_csv else load_hparams_from_yaml
+            stored |= load(hparams_file)
         # A subclass may build its own network, and take other arguments.
         names = inspect.signature(cls.__init__).parameters
         takes_any = any(each.kind is each.VAR_KEYWORD for each in names.values())

@@ -51,10 +51,8 @@ class FilterBank(nn.Module):
 
     def filters(self, stage: int, synthesis: bool = False) -> Tensor:
         """Return the detail filters of a stage, as conv2d weights."""
-        bank, copy = (
-            self.initial.to(torch.promote_types(self.initial.dtype, torch.float32)),
-            self.architecture.copy_for(stage),
-        )
+        bank = self.initial.to(torch.promote_types(self.initial.dtype, torch.float32))
+        copy = self.architecture.copy_for(stage)
         if "filters" in self.architecture.learn:
             bank = bank + self.changes[copy, int(synthesis)] / self.size
         if "tight_filters" in self.architecture.learn:
@@ -97,7 +95,7 @@ def _channels_last(planes: Tensor) -> Tensor:
 
 
 def bank_for(architecture: Architecture) -> FixedBank | FilterBank:
-    is_fixed = architecture.stride == 1 and not {"filters", "tight_filters"} & set(
-        architecture.learn
-    )
+    """Return the classical frame's bank, unless the filters are strided or learned."""
+    learns_filters = {"filters", "tight_filters"} & set(architecture.learn)
+    is_fixed = architecture.stride == 1 and not learns_filters
     return FixedBank(architecture.frame) if is_fixed else FilterBank(architecture)

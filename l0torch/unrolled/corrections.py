@@ -86,9 +86,8 @@ class Corrections(nn.Module):
         logarithm = lam.new_zeros(())
         for name in ("thresholds", "lam", "strength"):
             if name in self.of_solver:
-                logarithm = logarithm + getattr(self, name) * (
-                    degree if name == "thresholds" else 1
-                )
+                power = degree if name == "thresholds" else 1
+                logarithm = logarithm + getattr(self, name) * power
         if "level_weight" in self.of_solver and frame.redundant:
             levels = frame.level_of(lam)
             logarithm = logarithm + self.get_parameter("level_weight") * (levels - 1).relu()

@@ -33,9 +33,8 @@ class OtherNetwork(ValueError):
 
 def save(tree: dict[str, Any], path: Path) -> None:
     """Write the oldest version that holds the tree, so that earlier releases can open it too."""
-    is_new = bool(_NEW_PARTS & {*tree, *tree["settings"], *tree["weights"]}) or needs_array_tags(
-        tree
-    )
+    names = {*tree, *tree["settings"], *tree["weights"]}
+    is_new = bool(_NEW_PARTS & names) or needs_array_tags(tree)
     is_new |= isinstance(tree["settings"]["strength"], str) or not _has_earlier_operator(tree)
     write_tensors(path, "model", FORMAT_VERSION if is_new else _EARLIER_VERSION, tree)
 

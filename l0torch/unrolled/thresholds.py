@@ -28,9 +28,8 @@ class AdaptiveSparsity(Sparsity):
 
     def prox(self, x: Tensor, step: Tensor | float = 1.0) -> Tensor:
         weight, degree = self.lam * step, self.penalty.degree
-        unit = (weight / self.penalty.weight_for(weight.new_ones(()))).clamp(min=1e-20) ** (
-            1 / degree
-        )
+        relative = weight / self.penalty.weight_for(weight.new_ones(()))
+        unit = relative.clamp(min=1e-20) ** (1 / degree)
         if self.frame.redundant:
             seen = (x[:, :, :-1] / unit.expand_as(x)[:, :, :-1]).flatten(0, 1)
             factors = self._checked(seen).expand_as(seen).unflatten(0, x.shape[:2])

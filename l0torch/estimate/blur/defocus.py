@@ -52,10 +52,8 @@ def _misfit(
     for _ in range(8):
         level, tilt, lift = unknowns[..., None].unbind(1)
         signal = shapes + level + tilt * (frequency[0] - frequency)
-        error, signal_fraction = (
-            observed - signal.logaddexp(floor + lift),
-            (signal - floor - lift).sigmoid(),
-        )
+        error = observed - signal.logaddexp(floor + lift)
+        signal_fraction = (signal - floor - lift).sigmoid()
         jacobian = torch.stack(
             [signal_fraction, signal_fraction * (frequency[0] - frequency), 1 - signal_fraction], 1
         )

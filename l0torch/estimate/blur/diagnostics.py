@@ -54,10 +54,8 @@ class KernelDiagnostics:
     def perturbation_features(self, gamma: Gamma) -> Tensor:
         """Return how the scores of the fit change when the kernel is narrowed or rotated."""
         self.features(gamma)
-        edges, perturbed = (
-            self._gradient_fits[gamma],
-            [warped(self.kernel, *each) for each in _PERTURBATIONS],
-        )
+        edges = self._gradient_fits[gamma]
+        perturbed = [warped(self.kernel, *each) for each in _PERTURBATIONS]
         blurs = transfer_function(torch.stack(perturbed), self.padded)
         changes = torch.cat([edges.explained_by(blur)[0] - edges.scores for blur in blurs])
         return (100 * changes).asinh().nan_to_num(0, 0, 0)

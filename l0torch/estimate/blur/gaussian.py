@@ -85,9 +85,8 @@ def periodogram(grey: Tensor, window: int = _WINDOW) -> Tensor:
     for axis in (-2, -1):  # A slope would leak into the lowest frequencies.
         ramp = F.normalize(torch.linspace(-1, 1, windows.shape[axis]).to(grey), dim=0)
         ramp = ramp.view(-1, *[1] * (-1 - axis))
-        windows = windows - ramp * (ramp * windows).sum(axis, keepdim=True).mean(
-            -3 - axis, keepdim=True
-        )
+        slope = (ramp * windows).sum(axis, keepdim=True).mean(-3 - axis, keepdim=True)
+        windows = windows - ramp * slope
     windows = windows * taper / taper.norm()
     return torch.view_as_real(torch.fft.rfft2(windows)).square().mean(1).sum(-1)
 

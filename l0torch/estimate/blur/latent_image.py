@@ -44,10 +44,8 @@ class LatentImageSolver:
             if self.paper is not None:
                 ink = (image - self.paper).clamp_(max=0)
                 ink *= ink.square().gt_(lam / coupling / _INK_COUPLING)
-                prior_term, prior_diagonal = (
-                    prior_term + _INK_COUPLING * (self.paper + ink),
-                    prior_diagonal + _INK_COUPLING,
-                )
+                prior_term = prior_term + _INK_COUPLING * (self.paper + ink)
+                prior_diagonal = prior_diagonal + _INK_COUPLING
             numerator = torch.add(adjoint_data, rfft2(prior_term), alpha=coupling)
             spectrum = _divided(numerator, torch.add(gains, prior_diagonal, alpha=coupling))
             if step == _BOUNDARY_UPDATE_AT:

@@ -46,9 +46,8 @@ def _grid_origin(plane: Tensor) -> tuple[int, int]:
 
     def phase(lines: Tensor) -> int:
         jumps = lines[:: max(1, len(lines) // 128)].diff(3).abs().clamp(max=12).mean(0)
-        return (
-            int(jumps[: len(jumps) // BLOCK * BLOCK].view(-1, BLOCK).mean(0).argmax()) + 2
-        ) % BLOCK
+        by_phase = jumps[: len(jumps) // BLOCK * BLOCK].view(-1, BLOCK).mean(0)
+        return (int(by_phase.argmax()) + 2) % BLOCK
 
     return phase(plane.T), phase(plane)
 

@@ -96,9 +96,8 @@ def _by_centroids(sinogram: Sinogram, degrees: Sinogram) -> tuple[float, float] 
         if np.abs(projections.sum(0)).min() <= 1e-3 * np.abs(projections).sum(0).max():
             return None
         centroids = places @ projections / projections.sum(0)
-        scatter = np.linalg.norm(centroids - terms @ inverse @ centroids) / math.sqrt(
-            len(turns) - 3
-        )
+        residuals = centroids - terms @ inverse @ centroids
+        scatter = np.linalg.norm(residuals) / math.sqrt(len(turns) - 3)
         fits.append((inverse[0] @ centroids, scatter * np.linalg.norm(inverse[0])))
     # A slight offset in the air moves a centroid far, and its true level is not known.
     centres, errors = np.array(fits).T

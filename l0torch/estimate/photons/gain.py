@@ -31,11 +31,9 @@ def photon_noise(planes: Tensor) -> Noise | None:
     Returns None unless the variance rises steeply and linearly with the signal.
     """
     is_large = planes.numel() > 2 * _FEW_BLOCKS * BLOCK**2
-    bins = (
-        None
-        if is_large and _has_constant_variance(planes)
-        else _intensity_bins(planes, _MOST_BLOCKS)
-    )
+    if is_large and _has_constant_variance(planes):
+        return None
+    bins = _intensity_bins(planes, _MOST_BLOCKS)
     if bins is None:
         return None
     signal, middle, variance, count = bins
