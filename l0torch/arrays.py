@@ -78,12 +78,14 @@ class Layout:
         return layout, batch
 
     def with_gaps(self, gaps: Tensor, keep: bool) -> Layout:
+        """Mark the ``gaps`` as missing data. With ``keep`` they are NaN in the result too."""
         if not gaps.any():
             return self
         hidden = gaps if self.hidden is None else gaps | self.hidden
         return replace(self, hidden=hidden, blank=gaps if keep else None)
 
     def with_blanks(self, batch: Tensor) -> Tensor:
+        """Put NaN into a result where ``blank`` says, which is enlarged with it."""
         blank = self.blank
         if blank is None:
             return batch

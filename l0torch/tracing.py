@@ -93,8 +93,10 @@ def without_graph(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def fix_sides(batch: Tensor) -> None:
-    """Have a compiler make one graph for each size of image. Grids and margins are chosen by the
-    size, and Inductor cannot lay out spectra whose size is a symbol."""
+    """Have a compiler make one graph for each size of image.
+
+    Grids and margins depend on the size, and Inductor cannot lay out spectra of a symbolic size.
+    """
     if torch.compiler.is_dynamo_compiling():
         for axis in range(2, batch.ndim):
             torch._dynamo.mark_static(batch, axis)

@@ -137,7 +137,7 @@ class Conditions:
         return Setting(theta, frame.by_band(thresholds), momentum.sigmoid(), lead)
 
     def non_local_means(self, averaging: Averaging, strength: Number) -> NonLocalMeans:
-        """Evaluate an averaging's table: three rows, three that chroma adds to them, four more."""
+        """Evaluate an averaging's table. For chroma, rows 3 to 5 are added to rows 0 to 2."""
         rows = constant(averaging.table, self.noise) @ self.features.T
         is_chroma = torch.arange(self.channels, device=rows.device) * int(self.colour) > 0
         by_channel = rows[:3, :, None] + rows[3:6, :, None] * is_chroma
@@ -148,8 +148,7 @@ class Conditions:
         return NonLocalMeans(*weights, falloff, tolerance, ceiling, power, averaging.reach)
 
     def reaching(self, frame: UndecimatedFrame, theta: Tensor) -> Tensor:
-        """Return the logarithm of the noise's power that a data step lets into each band, against
-        the mean of the bands."""
+        """Return the log of each band's noise power after a data step, against the bands' mean."""
         variance = frame.band_energies(_passed(self.gains, theta)) / frame.band_features(theta)[5]
         return (variance / variance[:, : frame.group_size].mean(1, keepdim=True) + 1e-3).log()
 

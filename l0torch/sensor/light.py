@@ -32,7 +32,7 @@ def sky_of(data: Tensor, noise: Tensor | None = None) -> Tensor:
     sky = F.interpolate(lows, data.shape[-2:], mode="bilinear")
     if noise is None:
         return sky
-    # Only near the dip itself, or a bright star nearby would dig a dark ring into the room.
+    # Lower it only near the dip, or a bright star nearby would get a dark ring.
     deficit = (sky - smooth - _DIP_PER_NOISE * per_image(noise, sky)).relu()
     for pool in (F.max_pool2d, F.avg_pool2d):
         for window in ((_DIP_REACH, 1), (1, _DIP_REACH)):

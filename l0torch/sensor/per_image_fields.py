@@ -19,6 +19,8 @@ from l0torch.tracing import is_at_hand
 
 
 def _as_for_a_solver(name: str) -> Callable[[Any], Any]:
+    """Return a check that applies a solver's rules for this option, but refuses ``"auto"``."""
+
     def check(value: Any) -> Any:
         if isinstance(value, str) and value == "auto":
             raise ValueError(f"{name} cannot be 'auto' in a Degradation; use estimate_degradation.")

@@ -59,6 +59,7 @@ class Batch(NamedTuple):
 
 
 def generator_for(seed: int, number: int) -> Generator:
+    """Return the generator of one batch, so that it can be made without those before it."""
     return Generator().manual_seed(hash((seed, number)) % 2**32)
 
 
@@ -70,7 +71,7 @@ class WrappedIdentity(Identity):
 
 
 class Patches(Dataset[Batch]):
-    """Makes each batch for one of ``TASKS``, drawn with the given weights."""
+    """Makes each batch for one of ``TASKS``, drawn by weight, with the method ``_<task>``."""
 
     def __init__(
         self,

@@ -1,0 +1,1 @@
+"""The learned parts of unrolled networks, and their storage."""

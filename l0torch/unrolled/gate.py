@@ -13,10 +13,12 @@ _SHARPNESS = 4.0
 
 
 def log_size(x: Tensor) -> Tensor:
+    """Return log(1 + |x|)."""
     return (x.abs() + 1).log() if needs_plain_operations() else _LogSize.apply(x)
 
 
 def removed_by(x: Tensor, margin: Tensor) -> Tensor:
+    """Return x where ``margin`` is below log 2, and 0 elsewhere."""
     return _plainly_removed(x, margin) if needs_plain_operations() else _Removed.apply(x, margin)
 
 

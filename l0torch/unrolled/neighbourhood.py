@@ -82,8 +82,8 @@ class Neighbourhood(nn.Module):
         features, far = near.relu(), None
         mixed = _convolved(features, self.mix[copy], _DILATIONS[stage % len(_DILATIONS)])
         if self.context is not None:
-            advice, far = self.context(features, memory.far, copy)
-            mixed = mixed.add_(advice)
+            from_context, far = self.context(features, memory.far, copy)
+            mixed = mixed.add_(from_context)
         near = mixed.add_(near)
         hidden = (near + inner_bias).relu_()
         margin = _convolved(hidden, self.write[copy]).add_(size)
@@ -93,6 +93,8 @@ class Neighbourhood(nn.Module):
 
 
 class _Signs(nn.Module):
+    """Holds the weights that read the coefficients' signs, and set a threshold for each sign."""
+
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
         copies, bands, width = architecture.copies, architecture.bands, architecture.width
@@ -146,6 +148,7 @@ def _random(copies: int, outputs: int, inputs: int, gain: float = 1) -> nn.Param
 
 
 def _guided(features: Tensor, matrix: Tensor) -> Tensor:
+    """Add a linear map of the luma plane's features to those of the two chroma planes."""
     luma, chroma = features.permute(0, 2, 3, 1).unflatten(0, (-1, 3)).split([1, 2], 1)
     guided = torch.cat([luma, chroma + luma.relu() @ matrix.to(luma).T], 1)
     return guided.flatten(0, 1).permute(0, 3, 1, 2)

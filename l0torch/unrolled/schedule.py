@@ -47,6 +47,8 @@ class Plan:
 
 
 class Schedule(nn.Module):
+    """Computes the ``Plan`` for a batch from the classical solver's hyperparameters."""
+
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
         self.architecture = architecture

@@ -14,6 +14,7 @@ _MOMENTUM = "schedule.momentum"
 
 
 def by_stage(network: nn.Module) -> Iterator[tuple[str, nn.Parameter]]:
+    """Yield the named weights that have a row for each stage."""
     for name, weight in network.named_parameters():
         if name.startswith(_BY_STAGE) and not name.startswith(_SHARED):
             yield name, weight

@@ -13,7 +13,7 @@ from l0torch.pipeline.allocator import LARGEST_REUSED_BLOCK
 from l0torch.unrolled.neighbourhood import REACH, Memory
 
 _ROWS = 48
-"""The rows of a strip. Their number is even, since the far memory has half as many."""
+"""The rows of a strip. Their number is even, since ``Memory.far`` has half as many."""
 
 Stage = Callable[[Tensor, Memory], tuple[Tensor, Memory]]
 

@@ -97,6 +97,7 @@ def _is_settled(scores: list[KernelScore], log_probs: dict[str, float]) -> bool:
 
 
 def _ranking(scores: list[KernelScore], log_probs: dict[str, float]) -> list[Choice]:
+    """Return the preferred choice, followed by all the choices from best to worst."""
     if not scores:
         return []
     is_shaken = log_probs["shake"] > _LIKELY or any(_is_surely_shake(s, scores) for s in scores)

@@ -9,7 +9,7 @@ from l0torch.sensor.tone_curve import Gamma, to_light, to_values
 
 _STEPS, _COUPLING, _SMOOTHING = 8, 0.05, 0.5
 _PER_NOISE, _PER_CONTRAST = 2.5, 0.05
-"""The residual that contradicts a kernel. One that helps leaves less, even if it is not exact."""
+"""The residual that contradicts a kernel. A useful kernel leaves less, even an inexact one."""
 
 
 def allowed_residual(diagnostics: KernelDiagnostics) -> float:

@@ -1,1 +1,1 @@
-"""Estimates a camera's noise, JPEG compression, clipping, bad pixels and borders."""
+"""Estimates a camera's noise, JPEG compression, clipping, normalisation and borders."""

@@ -29,8 +29,8 @@ def for_denoising(camera: CameraEstimate, noise: Noise) -> tuple[Noise, float]:
     if not (is_heavy(camera, noise) and camera.is_clearly_noisy(noise.std)):
         return noise, 1.0
     camera, noise = with_profile(camera, noise)
-    nearness = (predict("strength", detail_features(camera)) / -_TIE).softmax(0)
-    return noise, float((nearness @ torch.tensor(STRENGTHS).log()).exp())
+    weights = (predict("strength", detail_features(camera)) / -_TIE).softmax(0)
+    return noise, float((weights @ torch.tensor(STRENGTHS).log()).exp())
 
 
 def is_heavy(camera: CameraEstimate, noise: Noise) -> bool:

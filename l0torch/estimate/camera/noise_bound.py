@@ -28,7 +28,7 @@ def allowed_fraction(picture: Tensor, noise: Noise, step: float) -> float:
     sizes, usable = _differences(picture)
     sizes = (sizes + step / 2).masked_fill(~usable, math.inf) / _spreads(noise)[:, None]
     counts = usable.sum(1)
-    # The quantile is below this just if so many of the differences are.
+    # Counting the differences below the bound tests the quantile without sorting them.
     crowding = (sizes < _CONTRADICTED * _ITS_DEVIATIONS).sum(1) / counts.clamp(min=_LEAST_PAIRS)
     return min(_width_of_peak(sizes[crowding.argmax()]), 1) if crowding.max() > _QUANTILE else 1
 

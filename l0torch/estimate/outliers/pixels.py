@@ -80,7 +80,7 @@ def hot_pixels(picture: Tensor, kernel: Tensor | None, known: Tensor | None) -> 
 
 
 def _with_impulse_noise(sure: _Spikes, isolated: _Spikes) -> _Spikes:
-    """Return all isolated pixels if so many are sure that the picture has impulse noise."""
+    """Return all ``isolated`` pixels if the ``sure`` ones are as many as in impulse noise."""
     is_impulse_noise = len(sure.places) >= max(_MANY, _MANY_FRACTION * len(isolated.places))
     return isolated if is_impulse_noise else sure
 

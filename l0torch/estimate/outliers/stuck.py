@@ -44,7 +44,7 @@ def stuck_pixels(picture: Tensor, known: Tensor | None) -> Tensor | None:
         places, area = (is_at & far).nonzero(), int(far.count_nonzero())
         near = int((far & inner & ((sample - level).abs() < _NEAR)).count_nonzero())
         is_impulse = _LEAST_COUNT <= len(places) < _MOST_RATE * area and is_scattered(places, area)
-        is_impulse = is_impulse and _is_even(is_at[far], (around[far] - level).abs())
+        is_impulse = is_impulse and _is_uniform(is_at[far], (around[far] - level).abs())
         rates.append((len(places) / area, len(places) / (near + 1e-3)) if is_impulse else (0, 0))
     if max(excess for _, excess in rates) < _LEAST_EXCESS:
         return None
@@ -56,7 +56,7 @@ def stuck_pixels(picture: Tensor, known: Tensor | None) -> Tensor | None:
     return found
 
 
-def _is_even(is_at: Tensor, distances: Tensor) -> bool:
+def _is_uniform(is_at: Tensor, distances: Tensor) -> bool:
     """Return True unless the value is rarer where the picture is further from it.
 
     Then it is the clipped tail of the noise, which a steep tone curve piles up at black.
