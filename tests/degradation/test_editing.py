@@ -181,9 +181,7 @@ def test_a_tone_curve_added_to_a_small_pictures_estimate_has_its_types_white():
     assert torch.equal(l0.EPIHT(found)(y), l0.EPIHT(by_hand)(y))
 
 
-@pytest.mark.parametrize(
-    ("dark", "sky"), [(None, True), (None, [False, True]), ([0, None], True)]
-)
+@pytest.mark.parametrize(("dark", "sky"), [(None, True), (None, [False, True]), ([0, None], True)])
 def test_a_sky_without_a_dark_level_is_refused(dark, sky):
     with pytest.raises(ValueError, match="sky=True needs dark"):
         l0.Degradation(LENS, dark=dark, sky=sky)

@@ -55,9 +55,8 @@ def test_it_has_a_gradient_and_is_saved(tmp_path):
     result = l0.EPIHT(l0.Degradation.load(tmp_path / "lens.safetensors"))(y)
     result.mean().backward()
     assert psnr(result.detach() + 1e-9, l0.EPIHT(known)(y.detach())) > 70
-    assert float(y.grad.sum()) == pytest.approx(
-        1, abs=0.05
-    )  # A brighter input is as much brighter.
+    # Brighter data gives a result that is brighter by as much.
+    assert float(y.grad.sum()) == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize("scale", [1e-4, 300])

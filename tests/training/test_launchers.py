@@ -10,7 +10,6 @@ from functools import cache, partial
 from multiprocessing import get_context
 from pathlib import Path
 
-import lightning
 import pytest
 import safetensors.torch
 import torch
@@ -21,7 +20,7 @@ from l0torch.cli import train as command
 from l0torch.cli.main import main
 from l0torch.slurm import srun_task
 from l0torch.training import PatchDataModule, RestorationModule
-from tests.training.conftest import TINY
+from tests.training.conftest import TINY, trainer
 
 TORCHRUN = (
     "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d "
@@ -48,10 +47,8 @@ def train_alone_on_both_batches():
     alone = l0.UnrolledEPIHT.load("start")
     alone.trained_for = None
     data = PatchDataModule("photos", 24, 2, tasks={"deblur": 7, "denoise": 3}, batches_per_epoch=6)
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    lightning.Trainer(
-        max_steps=3, accumulate_grad_batches=2, limit_val_batches=0, accelerator="cpu", **quiet
-    ).fit(RestorationModule(alone), data)
+    run = trainer(max_steps=3, accumulate_grad_batches=2, limit_val_batches=0)
+    run.fit(RestorationModule(alone), data)
     alone.save("alone")
 
 

@@ -1,4 +1,3 @@
-import lightning
 import numpy as np
 import pytest
 import tifffile
@@ -8,6 +7,7 @@ import l0torch as l0
 from l0torch.cli.main import main
 from l0torch.training import PatchDataModule, RestorationModule
 from tests.helpers import colour, grey, noisy, psnr, specimen
+from tests.training.conftest import trainer
 
 SMALL = "--stages 1 --width 4 --patch-size 16 --batch-size 1 --steps 2 --device cpu -q"
 
@@ -78,7 +78,5 @@ def test_training_on_ones_own_operator_helps_on_a_picture_it_has_not_seen(make):
     data = PatchDataModule("clean", 20, 1, operator=make(), batches_per_epoch=15)
     y = noisy(make()(truth))
     before = psnr(network(y), truth)
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    trainer = lightning.Trainer(max_epochs=1, limit_val_batches=0, accelerator="cpu", **quiet)
-    trainer.fit(RestorationModule(network, 0.03), data)
+    trainer(max_epochs=1, limit_val_batches=0).fit(RestorationModule(network, 0.03), data)
     assert psnr(network(y), truth) > before + 1

@@ -11,7 +11,7 @@ from l0torch.cli.main import main
 from l0torch.training import PatchDataModule, RestorationModule
 from l0torch.training.checkpoints import read_checkpoint
 from l0torch.training.soap import Soap
-from tests.training.conftest import TINY
+from tests.training.conftest import TINY, trainer
 
 
 def test_batches_are_seeded_and_match_their_operator(folder):
@@ -68,12 +68,12 @@ def test_a_plain_trainer_improves_the_network_and_logs(folder, tmp_path):
     module = RestorationModule(l0.EPIHT(strength=8).unroll(2), learning_rate=0.03)
     data = PatchDataModule(folder, 24, 2, batches_per_epoch=30, validation_batches=4)
     logger = lightning.pytorch.loggers.CSVLogger(tmp_path)
-    trainer = lightning.Trainer(
+    run = lightning.Trainer(
         max_epochs=1, accelerator="cpu", logger=logger, enable_progress_bar=False
     )
-    (before,) = trainer.validate(module, data, verbose=False)
-    trainer.fit(module, data)
-    (after,) = trainer.validate(module, data, verbose=False)
+    (before,) = run.validate(module, data, verbose=False)
+    run.fit(module, data)
+    (after,) = run.validate(module, data, verbose=False)
     assert after["val_psnr"] > before["val_psnr"]
     assert 0 < after["val_ssim"] < 1
     assert l0.read_image(Path(logger.log_dir) / "sample-0.png").shape[0] == 3
@@ -81,20 +81,8 @@ def test_a_plain_trainer_improves_the_network_and_logs(folder, tmp_path):
 
 def test_the_command_resumes_where_it_was_stopped(folder, tmp_path, monkeypatch, capsys):
     def train(name, *flags):
-        return main(
-            [
-                "train",
-                str(folder),
-                "-o",
-                str(tmp_path / name),
-                "--steps",
-                "6",
-                "--checkpoint-every",
-                "2",
-                *TINY,
-                *flags,
-            ]
-        )
+        steps = "--steps", "6", "--checkpoint-every", "2"
+        return main(["train", str(folder), "-o", str(tmp_path / name), *steps, *TINY, *flags])
 
     assert train("whole") == 0
     step = RestorationModule.training_step
@@ -129,8 +117,7 @@ def test_a_checkpoint_of_every_version_resumes(folder, tmp_path, version):
 
 def test_bfloat16_weights_get_past_the_first_rotation(folder):
     module = RestorationModule(l0.UnrolledEPIHT(stages=1, warm_start=False))
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    trainer = lightning.Trainer(max_steps=22, accelerator="cpu", precision="bf16-true", **quiet)
-    trainer.fit(module, PatchDataModule(folder, 24, 1, batches_per_epoch=22, validation_batches=1))
+    data = PatchDataModule(folder, 24, 1, batches_per_epoch=22, validation_batches=1)
+    trainer(max_steps=22, precision="bf16-true").fit(module, data)
     theta = module.network.schedule.theta
     assert theta.dtype == torch.bfloat16 and theta.isfinite().all() and theta.any()

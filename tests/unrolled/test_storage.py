@@ -174,14 +174,14 @@ COLOURED = l0.Noise(0.02, spectrum=[[2.0 / (1 + place) for place in range(len(FR
 
 
 @pytest.mark.parametrize("operator", [l0.Blur.disk(2), l0.Identity()], ids=repr)
-@pytest.mark.parametrize("has_camera_recipes", [True, False])
+@pytest.mark.parametrize("has_camera_tables", [True, False])
 def test_a_refit_for_cameras_does_not_reach_a_stored_model(
-    has_camera_recipes, operator, tmp_path, monkeypatch
+    has_camera_tables, operator, tmp_path, monkeypatch
 ):
     network = l0.UnrolledEPIHT(operator, stages=1, noise=COLOURED)
     kind = f"{operator.recipe_name}, camera"
     network.trained_for = ("Mask",)
-    if not has_camera_recipes:
+    if not has_camera_tables:
         del network.default_tables[kind]
     network.save(tmp_path / "model")
     before = l0.UnrolledEPIHT.load(tmp_path / "model")(grey(32))
@@ -189,7 +189,7 @@ def test_a_refit_for_cameras_does_not_reach_a_stored_model(
     assert torch.equal(l0.UnrolledEPIHT.load(tmp_path / "model")(grey(32)), before)
 
 
-def test_the_shipped_network_keeps_the_camera_recipe_that_it_was_trained_on(monkeypatch):
+def test_the_shipped_network_keeps_the_camera_tables_that_it_was_trained_on(monkeypatch):
     before = UnrolledEPIHT.pretrained(l0.Blur.disk(2), noise=COLOURED)(grey(32))
     monkeypatch.setitem(DEFAULTS, "Blur, camera", DEFAULTS["Other"])
     assert torch.equal(UnrolledEPIHT.pretrained(l0.Blur.disk(2), noise=COLOURED)(grey(32)), before)
