@@ -129,8 +129,12 @@ def _estimated(
     layout, batch, operator = convert_input(y, operator, request.given.nan)
     if noise is None and operator is not None:
         noise = operator.stated_noise()
-    with torch.autocast("cpu" if batch.is_meta else batch.device.type, enabled=False):
+    with _without_autocast(batch):
         return estimate(batch.detach(), layout.hidden, operator, noise, contrast, request)
+
+
+def _without_autocast(batch: Tensor) -> torch.autocast:
+    return torch.autocast("cpu" if batch.is_meta else batch.device.type, enabled=False)
 
 
 def estimate_noise(y: Array, operator: Any = None) -> Tensor:
@@ -151,7 +155,8 @@ def estimate_noise(y: Array, operator: Any = None) -> Tensor:
     layout, batch, operator = convert_input(y, Identity() if operator is None else operator)
     given = Given(gamma=1, clip=None, bounds=None)
     request = Request(given, checks_kernel=False, fits_sparse_noise=False)
-    noise: Tensor = estimate(batch, layout.hidden, operator, None, None, request).noise
+    with _without_autocast(batch):
+        noise: Tensor = estimate(batch, layout.hidden, operator, None, None, request).noise
     noise = noise.to(batch.device)
     is_single = layout.missing_axes or (layout.presented and y.ndim < batch.ndim)
     return noise[0] if is_single else noise
@@ -185,7 +190,8 @@ def estimate_blur(
         raise ValueError(f"size must be a whole number of pixels, at least 3, not {size}.")
     layout, batch, _ = convert_input(y, None)
     request = Request(Given(kind), size=size and int(size))
-    blur: Blur = estimate(batch, layout.hidden, None, noise, None, request).operator
+    with _without_autocast(batch):
+        blur: Blur = estimate(batch, layout.hidden, None, noise, None, request).operator
     return blur
 
 

@@ -54,3 +54,15 @@ def test_a_sharp_photo_is_left_sharp(photo):
     result = l0.EPIHT().solve(photo(256))
     assert result.operator.kernel.max() > 0.99
     assert psnr(result.image, photo(256)) > 35
+
+
+@pytest.mark.parametrize(
+    "estimate",
+    [l0.estimate_noise, lambda y: l0.estimate_blur(y, "gaussian").kernel],
+    ids=["noise", "blur"],
+)
+def test_autocast_does_not_change_an_estimate(estimate):
+    y = blurred(grey(96), l0.Blur.gaussian(1.5), 0.001)
+    with torch.autocast("cpu", torch.bfloat16):
+        found = estimate(y)
+    torch.testing.assert_close(found, estimate(y), rtol=0, atol=0)
