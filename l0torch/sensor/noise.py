@@ -118,6 +118,8 @@ class Noise:
 
         The error of an inexact model is like that: nearly the same in all channels.
         """
+        if self.spectrum is None:
+            return replace(self, std=math.sqrt(self.std**2 + variance))
         rows = torch.tensor(self.spectrum)
         weights = torch.tensor(_MISFIT_WEIGHTS if len(rows) == 3 else (1.0,))
         rows = rows * self.std**2 / mean_power(rows) + variance * weights[:, None]

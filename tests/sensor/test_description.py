@@ -102,3 +102,7 @@ def test_cropping_a_jpeg_does_not_change_its_noise(corner):
     y = Camera(quality=85)(colour(300), l0.Blur.disk(3).kernel, torch.Generator().manual_seed(0))
     whole, cropped = l0.estimate_noise(y), l0.estimate_noise(y[:, corner:, corner:])
     assert cropped.item() == pytest.approx(whole.item(), rel=0.2)
+
+
+def test_white_noise_plus_brightness_noise_is_white_and_has_both_variances():
+    assert l0.Noise(3, gain=2).plus_brightness_noise(16) == l0.Noise(5, gain=2)
