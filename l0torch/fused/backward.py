@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba import prange, uintp
 
-from l0torch.fused.compiler import compiled
+from l0torch.fused.compiler import compiled, inner
 from l0torch.fused.lines import (
     GROUP_SOFT,
     SOFT,
@@ -26,7 +26,7 @@ from l0torch.fused.lines import (
 from l0torch.fused.rows import filter_down, spread_down, strip_of, wrapped_rows
 
 
-@compiled(inline="always")
+@inner
 def _exp(x: Any, number: Any) -> Any:
     """Return eˣ to single precision for −20 ≤ x ≤ 4. Unlike a call to libm, this is vectorised."""
     x, one = x * number(1 / 32), number(1)
@@ -37,7 +37,7 @@ def _exp(x: Any, number: Any) -> Any:
     return y
 
 
-@compiled(inline="always")
+@inner
 def _analyse(lines: Array, bank: Bank, bands: Array) -> None:
     """Fill ``bands[i, j]`` with filter j along line i."""
     size, width = len(bank.low), lines.shape[1] - bank.offsets[-1]
@@ -51,7 +51,7 @@ def _analyse(lines: Array, bank: Bank, bands: Array) -> None:
                 evens[x], odds[x] = filter_pair(lines, i, x, even_taps, odd_taps, bank.offsets)
 
 
-@compiled(inline="always")
+@inner
 def _through_hard(c: Array, d: Array, threshold: Any, surrogate: Array) -> Any:
     """Turn one band's d into Jᵀd, and return its threshold's gradient. See ``penalties.l0``."""
     number = d.dtype.type
@@ -67,7 +67,7 @@ def _through_hard(c: Array, d: Array, threshold: Any, surrogate: Array) -> Any:
     return total / threshold
 
 
-@compiled(inline="always")
+@inner
 def _through_soft(c: Array, d: Array, threshold: Any) -> Any:
     zero = total = d.dtype.type(0)
     for x in range(uintp(len(d))):
@@ -77,7 +77,7 @@ def _through_soft(c: Array, d: Array, threshold: Any) -> Any:
     return total
 
 
-@compiled()
+@inner
 def _through_singly(
     c: Array, d: Array, thresholds: Array, rule: int, surrogate: Array, sums: Array
 ) -> None:
@@ -89,7 +89,7 @@ def _through_singly(
             sums[band] += _through_hard(c[i, j], d[i, j], thresholds[band], surrogate)
 
 
-@compiled()
+@inner
 def _through_grouped(
     c: Array, d: Array, thresholds: Array, rule: int, scratch: Array, sums: Array
 ) -> None:

@@ -13,6 +13,7 @@ from l0torch.reporting import logger
 
 _IMPORTING_PROCESS = os.getpid()
 _pool_in_use = threading.Lock()
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
 
 
 class _OptionalCache:
@@ -43,7 +44,7 @@ class _OptionalCache:
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Return ``numba.njit`` with a disk cache if some folder is writable, and else without."""
-    options = {"nogil": True, "fastmath": True, "error_model": "numpy", **options}
+    options = _OPTIONS | options
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
@@ -55,6 +56,15 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         return kernel
 
     return decorate
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only other kernels call, and that allocates nothing.
+
+    It counts no references to arrays, which would make some loops several times slower.
+    """
+    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(forceinline=True, **_OPTIONS | bare)(function)
 
 
 @contextmanager

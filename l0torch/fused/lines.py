@@ -11,7 +11,7 @@ import numpy as np
 from numba import uintp
 from numba.cpython.unsafe import tuple as unsafe_tuples
 
-from l0torch.fused.compiler import compiled
+from l0torch.fused.compiler import compiled, inner
 
 Array = np.ndarray[Any, Any]
 Taps = tuple[Any, ...]
@@ -31,21 +31,21 @@ class Bank(NamedTuple):
     offsets: Offsets
 
 
-@compiled(inline="always")
+@inner
 def taps_of(filters: Array, i: int, taps: Taps) -> Taps:
     for a in range(len(taps)):
         taps = tuple_setitem(taps, a, filters[i, a])
     return taps
 
 
-@compiled(inline="always")
+@inner
 def wrap_ends(lines: Array, width: int) -> None:
     for j in range(len(lines)):
         for x in range(width, lines.shape[1]):
             lines[j, x] = lines[j, x - width]
 
 
-@compiled(inline="always")
+@inner
 def filter_along(lines: Array, i: int, x: int, taps: Taps, offsets: Offsets) -> Any:
     total = taps[0] * lines[uintp(i), x]
     for b in range(1, len(taps)):
@@ -53,7 +53,7 @@ def filter_along(lines: Array, i: int, x: int, taps: Taps, offsets: Offsets) -> 
     return total
 
 
-@compiled(inline="always")
+@inner
 def _band(bank: Bank, thresholds: Array, i: int, j: int) -> tuple[Taps, Any]:
     """Return filter j and its threshold on line i, which is 0 for low-pass and unused bands."""
     size = len(bank.low)
@@ -62,7 +62,7 @@ def _band(bank: Bank, thresholds: Array, i: int, j: int) -> tuple[Taps, Any]:
     return taps_of(bank.filters, min(j, size - 1), bank.low), threshold
 
 
-@compiled(inline="always")
+@inner
 def filter_pair(
     lines: Array, i: int, x: int, even: Taps, odd: Taps, offsets: Offsets
 ) -> tuple[Any, Any]:
@@ -77,8 +77,8 @@ def filter_pair(
     return of_even, of_odd
 
 
-@compiled(inline="always")
-def _taken(value: Any, threshold: Any, hard: bool) -> tuple[Any, Any]:
+@inner
+def removed_and_cost(value: Any, threshold: Any, hard: bool) -> tuple[Any, Any]:
     """Return what thresholding removes from a coefficient, and twice its cost."""
     size = abs(value)
     least = size if size < threshold else threshold
@@ -87,7 +87,7 @@ def _taken(value: Any, threshold: Any, hard: bool) -> tuple[Any, Any]:
     return least if value > 0 else -least, least * (size + size - least)
 
 
-@compiled(inline="always")
+@inner
 def _threshold_bands(
     lines: Array, i: int, bank: Bank, thresholds: Array, hard: bool, bands: Array
 ) -> float:
@@ -97,13 +97,13 @@ def _threshold_bands(
         odd_taps, odd_threshold = _band(bank, thresholds, i, j + 1)
         for x in range(uintp(lines.shape[1] - offsets[-1])):
             even, odd = filter_pair(lines, i, x, even_taps, odd_taps, offsets)
-            bands[uintp(j), x], even_cost = _taken(even, even_threshold, hard)
-            bands[uintp(j + 1), x], odd_cost = _taken(odd, odd_threshold, hard)
+            bands[uintp(j), x], even_cost = removed_and_cost(even, even_threshold, hard)
+            bands[uintp(j + 1), x], odd_cost = removed_and_cost(odd, odd_threshold, hard)
             cost += even_cost + odd_cost
     return float(cost)
 
 
-@compiled()
+@inner
 def synthesise(bands: Array, bank: Bank, parts: Array, out: Array) -> None:
     """Sum the bands under each tap, which gives its mirror image too, and then shift those sums."""
     size, zero, width = len(bank.low), bands.dtype.type(0), len(out) - bank.offsets[-1]
@@ -127,7 +127,7 @@ def synthesise(bands: Array, bank: Bank, parts: Array, out: Array) -> None:
         out[x] = total
 
 
-@compiled()
+@inner
 def _remove_singly(
     lines: Array, bank: Bank, thresholds: Array, rule: int, scratch: Array, out: Array
 ) -> float:
@@ -141,7 +141,7 @@ def _remove_singly(
     return cost
 
 
-@compiled()
+@inner
 def _fill_fractions(
     lines: Array, bank: Bank, thresholds: Array, rule: int, fraction: Array
 ) -> float:
@@ -174,7 +174,7 @@ def _fill_fractions(
     return float(cost * thresholds[0] ** 2)
 
 
-@compiled()
+@inner
 def _remove_grouped(
     lines: Array, bank: Bank, thresholds: Array, rule: int, parts: Array, out: Array
 ) -> float:
@@ -199,7 +199,7 @@ def _remove_grouped(
     return float(cost)
 
 
-@compiled(inline="always")
+@inner
 def remove_along(
     lines: Array, coarser: Array, bank: Bank, thresholds: Array, rule: int,
     scratch: Array, out: Array,

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import prange, uintp
 
-from l0torch.fused.compiler import compiled
+from l0torch.fused.compiler import compiled, inner
 from l0torch.fused.lines import (
     Array,
     Bank,
@@ -18,7 +18,7 @@ from l0torch.fused.lines import (
 )
 
 
-@compiled(inline="always")
+@inner
 def wrapped_rows(row: int, offsets: Offsets, height: int) -> Offsets:
     rows = offsets
     for a in range(len(offsets)):
@@ -26,7 +26,7 @@ def wrapped_rows(row: int, offsets: Offsets, height: int) -> Offsets:
     return rows
 
 
-@compiled(inline="always")
+@inner
 def filter_down(image: Array, rows: Offsets, taps: Taps, lines: Array, i: int) -> None:
     for x in range(uintp(image.shape[1])):
         total = taps[0] * image[uintp(rows[0]), x]
@@ -35,7 +35,7 @@ def filter_down(image: Array, rows: Offsets, taps: Taps, lines: Array, i: int) -
         lines[uintp(i), x] = total
 
 
-@compiled()
+@inner
 def spread_down(lines: Array, taps: Taps, shift: int, out: Array) -> None:
     """Apply the transpose of ``filter_down`` at one offset, where line i weighs ``taps[i]``."""
     split = len(out) - shift % len(out)
@@ -87,7 +87,7 @@ def smooth_strip(
             out[uintp(row), x] = filter_along(lines, 0, x, taps, offsets)
 
 
-@compiled(inline="always")
+@inner
 def strip_of(job: int, strips: int, height: int) -> tuple[int, int, int]:
     plane, strip = divmod(np.int64(job), strips)
     return int(plane), int(height * strip // strips), int(height * (strip + 1) // strips)

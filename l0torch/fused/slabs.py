@@ -9,7 +9,7 @@ import numpy as np
 from numba import prange, uintp
 
 from l0torch.fused import rows
-from l0torch.fused.compiler import compiled
+from l0torch.fused.compiler import compiled, inner
 from l0torch.fused.lines import (
     HARD,
     SOFT,
@@ -17,8 +17,8 @@ from l0torch.fused.lines import (
     Bank,
     Offsets,
     Taps,
-    _taken,
     remove_along,
+    removed_and_cost,
     taps_of,
     workspace,
     wrap_ends,
@@ -53,13 +53,13 @@ def _remove_plane(
     return cost
 
 
-@compiled(inline="always")
+@inner
 def _butterflies(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
     """Return the sums and differences of a square's corners. The map is its own transpose."""
     return (a + b) + (c + d), (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)
 
 
-@compiled(inline="always")
+@inner
 def _remove_pairs(lines: Array, limits: Array, step: int, hard: bool, parts: Array) -> float:
     """Fill ``parts`` with what is removed at both ends of each pair, and return twice the cost."""
     cost = lines.dtype.type(0)
@@ -67,8 +67,8 @@ def _remove_pairs(lines: Array, limits: Array, step: int, hard: bool, parts: Arr
         of_sum, of_difference = limits[i, 0], limits[i, 1]
         for x in range(uintp(lines.shape[1] - step)):
             left, right = lines[i, x], lines[i, x + uintp(step)]
-            even, even_cost = _taken(left + right, of_sum, hard)
-            odd, odd_cost = _taken(left - right, of_difference, hard)
+            even, even_cost = removed_and_cost(left + right, of_sum, hard)
+            odd, odd_cost = removed_and_cost(left - right, of_difference, hard)
             parts[0, i, x], parts[1, i, x + uintp(step)] = even + odd, even - odd
             cost += even_cost + odd_cost
         for x in range(step):
@@ -83,9 +83,9 @@ def _remove_haar(
 ) -> None:  # fmt: skip
     """Do the work of ``remove_strip`` for Haar's frame, in a quarter of the passes over a row."""
     (depth, height, width), eighth = volume.shape, volume.dtype.type(1 / 8)
-    limits = np.zeros(8, volume.dtype)
-    limits[1:] = thresholds
-    by_line = limits.reshape(4, 2)
+    by_line = np.zeros((4, 2), volume.dtype)
+    for band in range(1, 8):  # Assigning a slice would take seconds to compile.
+        by_line[band // 2, band % 2] = thresholds[band - 1]
     lines = np.empty((4, width + step), volume.dtype)
     parts = np.empty((2, 4, width + step), volume.dtype)
     # Planes beyond the strip are another thread's.
