@@ -42,12 +42,16 @@ def needs_plain_operations() -> bool:
 
     These see through neither NumPy nor a custom backward pass.
     """
-    return (
-        torch.compiler.is_compiling()
-        or _is_in_jit_trace()
-        or forward_ad._current_level >= 0
-        or torch._C._are_functorch_transforms_active()
-    )
+    return torch.compiler.is_compiling() or _is_in_jit_trace() or _is_transformed()
+
+
+def records_derivatives() -> bool:
+    """Return False under ``no_grad``, unless forward mode or ``torch.func`` looks through it."""
+    return torch.is_grad_enabled() or _is_transformed()
+
+
+def _is_transformed() -> bool:
+    return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
 
 
 def needs_plain_backward(gradient: Tensor) -> bool:
@@ -77,8 +81,9 @@ _is_in_onnx_export._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 def is_differentiated(*inputs: Tensor) -> bool:
     """Return True if a derivative through one of these may be asked for, in either mode."""
-    is_tracked = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
-    return is_tracked or needs_plain_operations()
+    return records_derivatives() and (
+        needs_plain_operations() or any(x.requires_grad for x in inputs)
+    )
 
 
 def without_graph(function: Callable[P, R]) -> Callable[P, R]:

@@ -17,7 +17,7 @@ from torch import Tensor
 from l0torch.batch import known_all, squared_norm
 from l0torch.models.base import Model, Point, Variables
 from l0torch.operators.implicit import LinearMap, with_implicit_derivative
-from l0torch.tracing import needs_plain_operations
+from l0torch.tracing import needs_plain_operations, records_derivatives
 
 Gradient = Literal["auto", "unrolled", "implicit"] | int
 
@@ -32,9 +32,7 @@ def with_fixed_point_gradient(
     With ``is_implicit`` the steps have momentum, end once the sum has converged, and are taken in
     the backward pass.
     """
-    if not (torch.is_grad_enabled() or needs_plain_operations()) or not model.is_differentiated(
-        point
-    ):
+    if not (records_derivatives() and model.is_differentiated(point)):
         return point.image
     with torch.no_grad():
         variables = tuple(each.detach() for each in model.variables(point, dual))

@@ -85,6 +85,18 @@ def test_a_solver_is_captured_as_one_graph(name, monkeypatch):
     torch.compiler.reset()
     blur = l0.Degradation(l0.Blur.gaussian(1.0, 3, "periodic"), 0.01)
     solver = getattr(l0, name)(blur, max_iter=1, warm_start=False, backend="torch")
-    with torch.no_grad():
-        y = blur(grey(12))
-        assert psnr(torch.compile(solver, fullgraph=True, backend="eager")(y), solver(y)) > 80
+    y, weights = blur(grey(12)).detach().requires_grad_(), torch.randn(1, 12, 12)
+    found, expected = torch.compile(solver, fullgraph=True, backend="eager")(y), solver(y)
+    assert psnr(found.detach(), expected.detach()) > 80
+    gradients = (torch.autograd.grad(each, y, weights) for each in (found, expected))
+    torch.testing.assert_close(*gradients, rtol=1e-3, atol=1e-3)
+
+
+def test_a_graph_for_inference_has_no_steps_for_the_gradient():
+    blur, sizes = l0.Degradation(l0.Blur.gaussian(1.0, 3, "periodic"), 0.01), []
+    for gradient in ("unrolled", "implicit"):
+        solver = l0.FISTA(blur, max_iter=1, warm_start=False, gradient=gradient)
+        with torch.no_grad():
+            graphs = torch.export.export(solver, (grey(12),)).graph_module.modules()
+        sizes.append(sum(len(each.graph.nodes) for each in graphs))
+    assert sizes[0] == sizes[1]
