@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from l0torch.arrays import Layout, working
+from l0torch.arrays import Layout, white_of, working
 from l0torch.defaults.statistics import Statistics
 from l0torch.pipeline import reports
 from l0torch.pipeline.allocator import keep_freed_memory
@@ -117,7 +117,7 @@ def _doubts(
         some = working(batch.detach().flatten(1)[:, :: batch[0].numel() // 1000 | 1]).abs().amax(1)
         is_too_noisy = (statistics.noise > _IMPOSSIBLE_NOISE * some) & (some > 0)
         doubts += [reports.TOO_NOISY] * bool(is_too_noisy.all())
-        if not (dtype.is_floating_point or dtype.is_complex or dtype == torch.bool):
+        if white_of(dtype) > 1:
             is_too_quiet = (statistics.noise > 0) & (statistics.noise < _BELOW_ROUNDING)
             doubts += [reports.TOO_QUIET] * bool(is_too_quiet.all())
     return doubts
