@@ -119,7 +119,7 @@ class Blur3D(Convolution):
             Blur3D(kernel=5×9×9, boundary='open')
         """
         emitted = microscope.Objective(aperture, index, wavelength)
-        laser = microscope.Objective(aperture, index, excitation or wavelength)
+        laser = emitted if excitation is None else microscope.Objective(aperture, index, excitation)
         return cls(
             microscope.confocal(emitted, laser, pinhole, _required(voxel), size), voxel=voxel
         )

@@ -38,6 +38,9 @@ class Firm(MagnitudePenalty):
             raise ValueError(f"gamma must exceed 1, not {shown(gamma)}.")
         keep_setting(self, "gamma", gamma)
 
+    def extra_repr(self) -> str:
+        return f"gamma={shown(self.gamma)}"
+
     def profile(self, size: Tensor, lam: Tensor) -> Tensor:
         gamma = above(self.gamma, 1, size)
         capped = torch.minimum(size, gamma * lam)
@@ -75,6 +78,9 @@ class SCAD(MagnitudePenalty):
         if is_readable(a) and not a > 2:
             raise ValueError(f"a must exceed 2, not {shown(a)}.")
         keep_setting(self, "a", a)
+
+    def extra_repr(self) -> str:
+        return f"a={shown(self.a)}"
 
     def profile(self, size: Tensor, lam: Tensor) -> Tensor:
         a = above(self.a, 2, size)

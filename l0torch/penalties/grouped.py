@@ -25,6 +25,9 @@ class GroupPenalty(Penalty):
             raise ValueError(f"A group must have at least one entry, not {size}.")
         self.size, self.dim = size, dim
 
+    def extra_repr(self) -> str:
+        return f"size={self.size}, dim={self.dim}"
+
     def cost(self, x: Tensor, lam: Weight) -> Tensor:
         dim, groups = self._groups(x, lam)
         norms = ((torch.linalg.vector_norm(g, dim=dim, keepdim=True), w) for g, w in groups)

@@ -154,3 +154,8 @@ def test_the_gain_is_found_when_the_background_was_cut_to_zero():
     ball = 6 * (-((y - 30) ** 2 + (x - 34) ** 2 + 9 * (z - 4) ** 2) / 60).exp()
     found = l0.estimate_degradation(7 * torch.poisson(ball), lens)
     assert found.noise_model.gain == pytest.approx(7, rel=0.25)
+
+
+def test_a_laser_of_no_wavelength_is_refused():
+    with pytest.raises(ValueError, match="wavelength must be positive"):
+        l0.Blur3D.confocal(1.2, 0.52, 1.33, (0.3, 0.1, 0.1), excitation=0)

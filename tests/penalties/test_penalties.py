@@ -109,3 +109,11 @@ def test_the_remainder_complements_hard_thresholding():
     weights = torch.randn_like(x)
     ours, theirs = (torch.autograd.grad(y, (x, threshold), weights) for y in (lost, reference))
     torch.testing.assert_close((lost, ours[0], ours[1][:2]), (reference, theirs[0], theirs[1][:2]))
+
+
+@pytest.mark.parametrize(
+    ("penalty", "setting"),
+    [(l0.Firm(2.5), "gamma=2.5"), (l0.SCAD(4.5), "a=4.5"), (l0.GroupL1(3), "size=3")],
+)
+def test_a_penalty_prints_its_setting(penalty, setting):
+    assert setting in repr(penalty)
