@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import os
 import re
 from pathlib import Path
 
@@ -84,18 +85,27 @@ def test_gallery_shows_every_notebook():
     assert sorted(shown) == sorted(path.stem for path in ROOT.glob("notebooks/*.ipynb"))
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
-def test_notebooks_run_and_draw(path, monkeypatch):
+@pytest.fixture(scope="module")
+def client():
+    """The notebooks share a kernel, since importing PyTorch takes longer than running one."""
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    client = nbclient.NotebookClient(nbformat.v4.new_notebook(), timeout=600)
+    with client.setup_kernel(cwd=ROOT / "notebooks", env={**os.environ, "L0TORCH_SHORT": "1"}):
+        yield client
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_notebooks_run_and_draw(path, client):
+    nbformat = pytest.importorskip("nbformat")
 
     def pictures(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
-    monkeypatch.setenv("L0TORCH_SHORT", "1")
-    notebook = nbformat.read(path, 4)
+    client.nb = notebook = nbformat.read(path, 4)
     stored = pictures(notebook)
-    nbclient.NotebookClient(
-        notebook, timeout=600, resources={"metadata": {"path": path.parent}}
-    ).execute()
+    # Delete the last notebook's names. A plain %reset also collects garbage, which takes a second.
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset_selective -f ."))
+    for index, cell in enumerate(notebook.cells):
+        client.execute_cell(cell, index)
     assert pictures(notebook) == stored > 0
