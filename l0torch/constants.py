@@ -22,12 +22,37 @@ P = ParamSpec("P")
 MOST_CHANNELS = 4
 """The longest axis that is taken for channels, as in RGBA, when an array's layout is inferred."""
 
-_MOST_BYTES = 2**26
 _REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
-_recent: OrderedDict[Hashable, Tensor] = OrderedDict()
+_BYTES_PER_ENTRY = 1024
+
+
+class _Cache:
+    """Keeps the most recently used tensors, up to a number of bytes. Threads may share it."""
+
+    def __init__(self, most_bytes: int = 2**26) -> None:
+        self._tensors: OrderedDict[Hashable, Tensor] = OrderedDict()
+        self._most_bytes, self._bytes, self._lock = most_bytes, 0, threading.Lock()
+
+    def get(self, key: Hashable) -> Tensor | None:
+        with self._lock:
+            if key in self._tensors:
+                self._tensors.move_to_end(key)
+            return self._tensors.get(key)
+
+    def put(self, key: Hashable, value: Tensor) -> None:
+        if value.nbytes > self._most_bytes // 2:  # It would drive out all the others.
+            return
+        with self._lock:
+            if key not in self._tensors:  # Another thread may have made it too.
+                self._tensors[key] = value
+                self._bytes += value.nbytes + _BYTES_PER_ENTRY
+            while self._bytes > self._most_bytes:
+                self._bytes -= self._tensors.popitem(last=False)[1].nbytes + _BYTES_PER_ENTRY
+
+
+_recent = _Cache()
 _captured: dict[int, Tensor] = {}
 """A CUDA graph reads these whenever it is replayed, so they are never freed."""
-_lock = threading.Lock()
 
 
 def device_constant(make: Callable[P, Tensor]) -> Callable[Concatenate[Tensor, P], Tensor]:
@@ -43,15 +68,12 @@ def device_constant(make: Callable[P, Tensor]) -> Callable[Concatenate[Tensor, P
         key = make, arguments, like.dtype, like.device
         if needs_plain_operations() or like.is_meta or isinstance(like, FakeTensor):
             return _made(*key)
-        with _lock:
-            found = _recent.pop(key, None)
-            if found is not None:
-                _recent[key] = found
+        found = _recent.get(key)
         if found is None:
             with torch.inference_mode(False):  # Autograd could not save an inference tensor.
                 found = _made(*key)
             if not is_capturing(like):  # The copy would have been recorded, and not made.
-                _keep(key, found)
+                _recent.put(key, found)
         if is_capturing(like):
             _captured[id(found)] = found
         return found
@@ -67,13 +89,3 @@ def _made(
     if value.is_floating_point():
         value = value.to(_REAL.get(dtype, dtype))
     return value.to(device, non_blocking=True)
-
-
-def _keep(key: Hashable, value: Tensor) -> None:
-    if value.nbytes > _MOST_BYTES // 2:  # It would drive out all the others.
-        return
-    with _lock:
-        _recent[key] = value
-        held = sum(each.nbytes + 1024 for each in _recent.values())
-        while held > _MOST_BYTES:
-            held -= _recent.popitem(last=False)[1].nbytes + 1024

@@ -16,7 +16,7 @@ LENS = l0.Blur.gaussian(1.5)
 
 def counted(solver, y):
     """Return the launches and waits of a first call, which also sends the constants."""
-    constants._recent.clear()
+    constants._recent = constants._Cache()
     with torch.no_grad(), standin.active():
         solver, y = copy.deepcopy(solver).to(standin.DEVICE), y.to(standin.DEVICE)
         with standin.active() as log:
