@@ -214,22 +214,21 @@ def _first_estimate(
         for noise, s in zip(noises, sensors, strict=True)
     ]
     thresholds = thresholds * per_image(constant(levels, data), thresholds)
-    in_colour, lit = Decorrelated(frame) if colour else frame, []
+    in_colour, least, lit = Decorrelated(frame) if colour else frame, pedestal / 2, []
     for step in range(_STEPS_FOR_LIGHTS):
         if step == _STEPS:
             lit = [i for i, each in enumerate(sensors) if _has_lights(image[i], each)]
             if len(lit) < len(sensors):
                 break
         ahead = torch.lerp(image, previous, -step / (step + 3)).maximum(image / 3)
-        factor = counts.factor(blur.forward(ahead).maximum(pedestal / 2))
+        factor = counts.factor(blur.forward(ahead).maximum(least))
         root = shrink(in_colour, factor.mul_(ahead).sqrt_(), thresholds, "group soft", fused)
         previous, image = image, root.clamp_(min=(0.8 * _PEDESTAL) ** 0.5).square_()
     image = image - _PEDESTAL
     if 0 < len(lit) < len(sensors):  # Their many steps are not spent on the others.
         own = [sensors[i] for i in lit], _of(missing, lit), [noises[i] for i in lit]
-        image[lit] = _first_estimate(recorded[lit], operator.for_images(lit), *own, colour, fused)[
-            1
-        ]
+        _, longer = _first_estimate(recorded[lit], operator.for_images(lit), *own, colour, fused)
+        image[lit] = longer
     return domain, image
 
 
