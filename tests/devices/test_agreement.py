@@ -140,7 +140,9 @@ def test_a_pedestal_does_no_harm_in_tf32(make):
 
 @pytest.mark.parametrize("operator", [LENS, l0.Downsample(2)], ids=repr)
 def test_tiles_in_batches(device, operator):
-    y = torch.stack([stored(noisy(operator(colour(96))), quality) for quality in (70, 90)])
+    y = torch.stack(
+        [stored(noisy(operator(colour(96)[..., :64])), quality) for quality in (70, 90)]
+    )
     solver = l0.EPIHT(operator, tile=32, strength=torch.tensor([0.5, 2]), max_iter=1)
     assert psnr(on(device, solver, y), solver(y)) > 48
 

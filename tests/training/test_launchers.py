@@ -79,23 +79,20 @@ def under_srun(command):
 
 @pytest.mark.parametrize(("launcher", "flags"), [("", "--devices 2"), (TORCHRUN, ""), ("", "")])
 def test_two_processes_train_as_one_does_on_both_their_batches(launcher, flags):
+    """They also get past checkpoints, once with a progress bar, whose logging could hang them."""
     assert train("start", "--steps", "1", "--learn", "thresholds,theta") == 0
     line = f"{launcher} -m l0torch train photos -o model --steps 3 --weights start {flags}"
+    settings = [flag for flag in TINY if not (flags and flag == "-q")]
+    line = [*line.split(), "--checkpoint-every", "1", *settings]
     run = partial(subprocess.check_output, text=True, timeout=600)
-    printed = (run if launcher or flags else under_srun)([sys.executable, *line.split(), *TINY])
+    printed = (run if launcher or flags else under_srun)([sys.executable, *line])
     assert printed.count("Saved") == 1
     alone = weights_trained_alone(safetensors.torch.save(weights("start")))
     torch.testing.assert_close(weights("model"), alone, atol=2e-4, rtol=0)
     with next(Path("model.run").rglob("metrics.csv")).open() as file:
-        assert any(row["val_psnr"] for row in csv.DictReader(file))
-
-
-def test_two_processes_with_a_progress_bar_get_past_a_checkpoint():
-    line = "-m l0torch train photos -o model --steps 2 --checkpoint-every 1 --devices 2"
-    shown = [flag for flag in TINY if flag != "-q"]
-    subprocess.run([sys.executable, *line.split(), *shown], check=True, timeout=600)
-    with next(Path("model.run").rglob("metrics.csv")).open() as file:
-        assert sum(bool(row["train_psnr"]) for row in csv.DictReader(file)) == 2
+        rows = list(csv.DictReader(file))
+    assert any(row["val_psnr"] for row in rows)
+    assert sum(bool(row["train_psnr"]) for row in rows) == 3
 
 
 @pytest.fixture

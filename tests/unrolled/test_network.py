@@ -30,6 +30,14 @@ def small(**options):
     )
 
 
+def with_short_warm_start(network):
+    """Keep two steps of each phase, since a graph holds a copy of every step."""
+    tables = network.default_tables["Blur"]
+    phases = tuple(replace(each, steps=min(each.steps, 2)) for each in tables.warm_start)
+    network.default_tables["Blur"] = replace(tables, warm_start=phases)
+    return network
+
+
 @pytest.mark.parametrize("learn", [PLAIN, EVERYTHING], ids=["plain", "everything"])
 @pytest.mark.parametrize("height", [90, 197])
 def test_strips_give_the_picture_of_the_whole(learn, height, monkeypatch):
@@ -148,8 +156,8 @@ def test_checkpointing_gives_the_same_gradients_from_a_quarter_of_the_memory():
 
 @pytest.mark.parametrize("operator", [BLUR, None], ids=["known", "estimated"])
 def test_compiles_without_a_graph_break(operator):
-    network, y = small(warm_start=operator is not None), blurred(grey(32), BLUR)[None]
-    network.operator = operator
+    network = with_short_warm_start(small(warm_start=operator is not None))
+    network.operator, y = operator, blurred(grey(32), BLUR)[None]
     result = torch.compile(network, fullgraph=True, backend="eager")(y)
     assert psnr(result, network(y)) > 60
     result.sum().backward()
@@ -228,7 +236,7 @@ def test_a_batch_from_one_camera_gives_each_picture_as_if_alone(make):
 
 
 def test_exports():
-    network, y = small(), blurred(grey(32), BLUR)[None]
+    network, y = with_short_warm_start(small()), blurred(grey(32), BLUR)[None]
     other = blurred(colour(32)[:1], BLUR, 0.03)[None]
     assert psnr(torch.export.export(network, (y,)).module()(other), network(other)) > 60
 
