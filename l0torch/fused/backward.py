@@ -38,17 +38,15 @@ def _exp(x: Any, number: Any) -> Any:
 
 
 @inner
-def _analyse(lines: Array, bank: Bank, bands: Array) -> None:
-    """Fill ``bands[i, j]`` with filter j along line i."""
-    size, width = len(bank.low), lines.shape[1] - bank.offsets[-1]
-    wrap_ends(lines, width)
-    for i in range(size):
-        for j in range(0, size, 2):
-            even_taps = taps_of(bank.filters, j, bank.low)
-            odd_taps = taps_of(bank.filters, min(j + 1, size - 1), bank.low)
-            evens, odds = bands[i, j], bands[i, j + 1]
-            for x in range(uintp(width)):
-                evens[x], odds[x] = filter_pair(lines, i, x, even_taps, odd_taps, bank.offsets)
+def _analyse(lines: Array, i: int, bank: Bank, bands: Array) -> None:
+    """Fill ``bands[j]`` with filter j along line i."""
+    size = len(bank.low)
+    for j in range(0, size, 2):
+        even_taps = taps_of(bank.filters, j, bank.low)
+        odd_taps = taps_of(bank.filters, min(j + 1, size - 1), bank.low)
+        for x in range(uintp(bands.shape[1])):
+            even, odd = filter_pair(lines, i, x, even_taps, odd_taps, bank.offsets)
+            bands[uintp(j), x], bands[uintp(j + 1), x] = even, odd
 
 
 @inner
@@ -141,7 +139,9 @@ def pull_back_strip(
         for source, bands in ((image, c), (gradient, d)):
             for i in range(size):
                 filter_down(source, rows, taps_of(filters, i, taps), lines, i)
-            _analyse(lines, bank, bands)
+            wrap_ends(lines, width)
+            for i in range(size):
+                _analyse(lines, i, bank, bands[i])
         own = sums if row >= first else elsewhere
         if rule >= GROUP_SOFT:
             _through_grouped(c, d, thresholds, rule, scratch[0], own)
