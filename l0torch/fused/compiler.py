@@ -63,8 +63,8 @@ def inner(function: Callable[..., Any]) -> Any:
 
     It counts no references to arrays, which would make some loops several times slower.
     """
-    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(forceinline=True, **_OPTIONS | bare)(function)
+    bare: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(forceinline=True, **_OPTIONS, **bare)(function)
 
 
 @contextmanager

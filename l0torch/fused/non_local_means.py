@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from numba import prange, uintp
 from torch import Tensor
 
-from l0torch.fused.compiler import compiled, usable_threads
+from l0torch.fused.compiler import compiled, inner, usable_threads
 from l0torch.fused.lines import Array
 
 _ROWS = 16
@@ -53,7 +54,7 @@ def _arrays(inputs: Sequence[Tensor]) -> list[Array]:
     return [x.detach().to(inputs[0]).contiguous().numpy() for x in inputs]
 
 
-@compiled(inline="always")
+@inner
 def _differences(guide: Array, top: int, down: int, along: int, reach: int, out: Array) -> None:
     for channel in range(len(guide)):
         kept = out.dtype.type(channel > 0)
@@ -64,6 +65,37 @@ def _differences(guide: Array, top: int, down: int, along: int, reach: int, out:
                 out[uintp(y), x] = kept * out[uintp(y), x] + (own[x] - other[x]) ** 2
 
 
+@inner
+def _smoothed_down(rows: Array, y: int, line: Array) -> None:
+    above, middle, below = rows[y], rows[y + 1], rows[y + 2]
+    for x in range(uintp(rows.shape[1])):
+        line[x] = above[x] + middle[x] + middle[x] + below[x]
+
+
+@inner
+def _add_neighbour(
+    values: Array, scale: Array, squares: Array, room: Any,
+    top: int, down: int, along: int, reach: int, scratch: Array, sums: Array,
+) -> None:  # fmt: skip
+    """Add the weights of the neighbour at one offset to ``sums``, and its weighted values."""
+    number, width, left = sums.dtype.type, uintp(sums.shape[2]), reach + 1
+    zero, one, two, line, weights = number(0), uintp(1), uintp(2), scratch[0], scratch[1]
+    for y in range(len(sums)):
+        row, total = top + y + left, sums[y, 0]
+        own, other = scale[row, left:], scale[row + down, left + along :]
+        _smoothed_down(squares, y, line)
+        for x in range(width):
+            distance = line[x] + number(2) * line[x + one] + line[x + two]
+            weight = room - distance * own[x] * other[x]
+            weight = weight * weight if weight > zero else zero
+            weights[x] = weight * weight
+            total[x] += weights[x]
+        for channel in range(len(values)):
+            seen, total = values[channel, row + down, left + along :], sums[y, channel + 1]
+            for x in range(width):
+                total[x] += weights[x] * seen[x]
+
+
 @compiled()
 def _block(
     values: Array, guide: Array, scale: Array, falloff: Array,
@@ -71,34 +103,16 @@ def _block(
 ) -> None:  # fmt: skip
     channels, (height, width) = values.shape[1], means.shape[2:]
     top, number = block * _ROWS, means.dtype.type
-    rows, zero, one, two = min(_ROWS, height - top), number(0), uintp(1), uintp(2)
+    rows, scratch = min(_ROWS, height - top), np.empty((2, width + 2), means.dtype)
     squares = np.zeros((rows + 2, width + 2), means.dtype)
-    line, weights = np.empty(width + 2, means.dtype), np.empty(width, means.dtype)
     sums = np.zeros((rows, channels + 1, width), means.dtype)
+    values, guide, scale = values[picture], guide[picture], scale[picture, 0]
     for down in range(-reach, reach + 1):
         for along in range(-reach, reach + 1):
             room = number(1 - falloff[picture] * (down * down + along * along))
-            if room <= 0:
-                continue
-            _differences(guide[picture], top, down, along, reach, squares)
-            for y in range(uintp(rows)):
-                row, left = top + np.intp(y) + reach + 1, reach + 1
-                own, other = (
-                    scale[picture, 0, row, left:],
-                    scale[picture, 0, row + down, left + along :],
-                )
-                for x in range(uintp(width + 2)):
-                    line[x] = squares[y, x] + number(2) * squares[y + one, x] + squares[y + two, x]
-                for x in range(uintp(width)):
-                    distance = line[x] + number(2) * line[x + one] + line[x + two]
-                    weight = room - distance * own[x] * other[x]
-                    weight = weight * weight if weight > zero else zero
-                    weights[x] = weight * weight
-                    sums[y, 0, x] += weights[x]
-                for channel in range(uintp(channels)):
-                    seen = values[picture, channel, row + down, left + along :]
-                    for x in range(uintp(width)):
-                        sums[y, channel + one, x] += weights[x] * seen[x]
+            if room > 0:
+                _differences(guide, top, down, along, reach, squares)
+                _add_neighbour(values, scale, squares, room, top, down, along, reach, scratch, sums)
     for channel in range(channels):
         for y in range(rows):
             for x in range(width):
@@ -125,62 +139,69 @@ def _pull_back(
     reach: int, picture: int,
 ) -> None:  # fmt: skip
     """``pulls`` has the gradients of each channel's weighted sum, and then of the weights' sum."""
-    channels, (height, width), number = values.shape[1], pulls.shape[2:], pulls.dtype.type
-    zero, one, two, left = number(0), uintp(1), uintp(2), reach + 1
+    (height, width), number = pulls.shape[2:], pulls.dtype.type
     squares = np.zeros((height + 2, width + 2), pulls.dtype)
     to_distances = np.zeros((height + 4, width + 4), pulls.dtype)
-    line, distances = np.empty(width + 4, pulls.dtype), np.empty(width, pulls.dtype)
-    bases, slopes = np.empty_like(distances), np.empty_like(distances)
+    scratch = np.empty((4, width + 4), pulls.dtype)
+    inputs = values[picture], scale[picture, 0], squares, pulls[picture]
+    gradients = to_values[picture], to_scale[picture, 0], to_distances
+    guide, to_guide = guide[picture], to_guide[picture]
     for down in range(-reach, reach + 1):
         for along in range(-reach, reach + 1):
             apart = down * down + along * along
-            room, to_room = number(1 - falloff[picture] * apart), zero
-            if room <= 0:
-                continue
-            _differences(guide[picture], 0, down, along, reach, squares)
-            for y in range(height):
-                here, there = (y + left, slice(left, None)), slice(left + along, None)
-                own, other = scale[picture, 0][here], scale[picture, 0, y + left + down, there]
-                _smoothed_down(squares, y, line)
-                for x in range(uintp(width)):
-                    distances[x] = line[x] + number(2) * line[x + one] + line[x + two]
-                    bases[x] = max(room - distances[x] * own[x] * other[x], zero)
-                    slopes[x] = pulls[picture, channels, y, x]
-                for channel in range(channels):
-                    pull = pulls[picture, channel, y]
-                    seen = values[picture, channel, y + left + down, there]
-                    to_seen = to_values[picture, channel, y + left + down, there]
-                    for x in range(uintp(width)):
-                        slopes[x] += pull[x] * seen[x]
-                        to_seen[x] += pull[x] * (bases[x] * bases[x]) * (bases[x] * bases[x])
-                to_own, to_distance = to_scale[picture, 0][here], to_distances[y + 2, 2:]
-                for x in range(uintp(width)):
-                    slope = number(4) * slopes[x] * bases[x] * bases[x] * bases[x]
-                    to_room += slope
-                    slopes[x] = slope * distances[x]
-                    to_distance[x] = -slope * own[x] * other[x]
-                to_other = to_scale[picture, 0, y + left + down, there]
-                for to, partner in ((to_own, other), (to_other, own)):
-                    for x in range(uintp(width)):
-                        to[x] -= slopes[x] * partner[x]
-            to_falloff[picture] -= apart * to_room
-            _to_guide(guide[picture], to_distances, down, along, reach, line, to_guide[picture])
+            room = number(1 - falloff[picture] * apart)
+            if room > 0:
+                _differences(guide, 0, down, along, reach, squares)
+                to_room = _through_neighbour(inputs, room, down, along, reach, scratch, gradients)
+                to_falloff[picture] -= apart * to_room
+                _to_guide(guide, to_distances, down, along, reach, scratch, to_guide)
 
 
-@compiled(inline="always")
-def _smoothed_down(rows: Array, y: int, line: Array) -> None:
-    above, middle, below = rows[y], rows[y + 1], rows[y + 2]
-    for x in range(uintp(rows.shape[1])):
-        line[x] = above[x] + middle[x] + middle[x] + below[x]
+@inner
+def _through_neighbour(
+    inputs: tuple[Array, ...], room: Any, down: int, along: int, reach: int,
+    scratch: Array, gradients: tuple[Array, ...],
+) -> Any:  # fmt: skip
+    """Fill the ``gradients`` of one call of ``_add_neighbour``, and return that of ``room``."""
+    (values, scale, squares, pulls), (to_values, to_scale, to_distances) = inputs, gradients
+    line, distances, bases, slopes = scratch[0], scratch[1], scratch[2], scratch[3]
+    number, width, left = pulls.dtype.type, uintp(pulls.shape[2]), reach + 1
+    zero, one, two, to_room = number(0), uintp(1), uintp(2), number(0)
+    for y in range(pulls.shape[1]):
+        row, to_total = y + left, pulls[len(values), y]
+        own, other = scale[row, left:], scale[row + down, left + along :]
+        _smoothed_down(squares, y, line)
+        for x in range(width):
+            distances[x] = line[x] + number(2) * line[x + one] + line[x + two]
+            bases[x] = max(room - distances[x] * own[x] * other[x], zero)
+            slopes[x] = to_total[x]
+        for channel in range(len(values)):
+            pull, seen = pulls[channel, y], values[channel, row + down, left + along :]
+            to_seen = to_values[channel, row + down, left + along :]
+            for x in range(width):
+                slopes[x] += pull[x] * seen[x]
+                to_seen[x] += pull[x] * (bases[x] * bases[x]) * (bases[x] * bases[x])
+        to_distance = to_distances[y + 2, 2:]
+        for x in range(width):
+            slope = number(4) * slopes[x] * bases[x] * bases[x] * bases[x]
+            to_room += slope
+            slopes[x] = slope * distances[x]
+            to_distance[x] = -slope * own[x] * other[x]
+        to_own, to_other = to_scale[row, left:], to_scale[row + down, left + along :]
+        for x in range(width):
+            to_own[x] -= slopes[x] * other[x]
+        for x in range(width):
+            to_other[x] -= slopes[x] * own[x]
+    return to_room
 
 
-@compiled()
+@inner
 def _to_guide(
-    guide: Array, to_distances: Array, down: int, along: int, reach: int, line: Array, out: Array
+    guide: Array, to_distances: Array, down: int, along: int, reach: int, scratch: Array, out: Array
 ) -> None:
     """Apply the transposes of the smoothing and of ``_differences``."""
     width, one, two = uintp(to_distances.shape[1] - 2), uintp(1), uintp(2)
-    changes = np.empty(width, line.dtype)
+    line, changes = scratch[0], scratch[1]
     for y in range(len(to_distances) - 2):
         _smoothed_down(to_distances, y, line)
         for channel in range(len(guide)):

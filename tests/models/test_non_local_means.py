@@ -43,6 +43,15 @@ def test_threads_share_the_blocks(two_threads):
     torch.testing.assert_close(weighted_means(*arguments, True), by_definition(*arguments))
 
 
+@pytest.mark.parametrize(("count", "channels"), [(1, 3), (2, 1)])
+def test_the_fused_gradients_match_finite_differences(count, channels, two_threads):
+    values, guide = torch.rand(2, count, channels, 4, 11, dtype=torch.float64)
+    scale = 0.3 * torch.rand(count, 1, 4, 11, dtype=torch.float64)
+    inputs = values, guide, scale, torch.full((count,), 0.15, dtype=torch.float64)
+    inputs = [each.clone().requires_grad_() for each in inputs]
+    assert torch.autograd.gradcheck(lambda *x: weighted_means(*x, 2, True), inputs, fast_mode=True)
+
+
 def test_slanted_edges_come_out_cleaner_than_a_frame_can_leave_them():
     truth = l0.shepp_logan(128)
     y = noisy(truth, 0.05)
