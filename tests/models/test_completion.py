@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -43,6 +44,15 @@ def test_each_image_and_channel_is_completed_as_it_would_be_alone():
     together = completion.completed(blur.padded_domain(y), theta.view(2, 1, 1, 1))
     alone = completion.completed(l0.Blur(blur.kernel[1, 2]).padded_domain(y[1:, 2:]), theta[1])
     torch.testing.assert_close(together[1:, 2:], alone)
+
+
+def test_derivatives_in_theta_match_finite_differences():
+    domain = l0.Blur.motion(3, 20).double().padded_domain(torch.rand(1, 1, 7, 9).double())
+    theta = torch.tensor(0.05, dtype=torch.float64, requires_grad=True)
+    completed = partial(completion.completed, domain)
+    torch.testing.assert_close(completed(theta), completed(theta.detach()))
+    assert torch.autograd.gradcheck(completed, theta, fast_mode=True)
+    assert torch.autograd.gradgradcheck(completed, theta, fast_mode=True)
 
 
 def test_a_long_shake_rings_less_than_from_mirrored_borders(monkeypatch):
