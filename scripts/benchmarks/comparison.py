@@ -170,7 +170,7 @@ if __name__ == "__main__":
     arguments.out.mkdir(parents=True, exist_ok=True)
     stored = arguments.out / "settings.json"
     kept = json.loads(stored.read_text()) if stored.exists() else {}
-    figure = Figure(figsize=(18, 8), layout="constrained")
+    figure = Figure(figsize=(14, 7), layout="constrained")
     panels, marks = (figure.add_subplot(2, 4, place) for place in range(1, 9)), {}
     squares = colour_images(arguments.data, arguments.every, arguments.images)
     for title, each in tasks(pictures, squares):
@@ -182,24 +182,16 @@ if __name__ == "__main__":
         cells = ([m, p, f"{s:.3f}", f"{t:.3f}", round(mb)] for m, p, s, t, mb in results)
         table(title, [title, "dB", "SSIM", "Seconds", "MB"], cells)
         for label, decibels, _, duration, _ in results:
-            number = marks.setdefault(label, len(marks))
-            axes.semilogx(
-                duration,
-                decibels,
-                "*o"[not label.startswith("l0torch")],
-                color=f"C{number % 10}",
-                ms=9,
-            )
-            axes.annotate(
-                label,
-                (duration, decibels),
-                (0, 6),
-                textcoords="offset points",
-                ha="center",
-                fontsize=8,
+            number = list(marks).index(label) if label in marks else len(marks)
+            marker = "*" if label.startswith("l0torch") else "os^D"[number % 4]
+            (marks[label],) = axes.semilogx(
+                duration, decibels, marker, color=f"C{number % 10}", ms=14 if marker == "*" else 8
             )
         axes.set(title=title, xlabel="Seconds", ylabel="PSNR, dB", xmargin=0.25, ymargin=0.12)
     if not arguments.tune_only:
+        legend = next(panels)
+        legend.legend(marks.values(), marks, loc="center", frameon=False, fontsize=12)
+        legend.set_axis_off()
         save_figure(figure, arguments.out, "quality-against-time.png")
         if "Coding".startswith(arguments.only):
             header = ["Method", "Objective", "Seconds", "MB"]
