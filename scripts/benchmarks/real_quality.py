@@ -138,6 +138,12 @@ def wrong_kernels() -> Iterator[list[Any]]:
         pairs = [blurred(x, true, 2 / 255) for x in [*images, *load_folder(DATA / "set12")[:7]]]
         pairs += [(sim.camera()(x, true.kernel, sim.generator), x) for x in images]
         yield row(name, [scores_of(y, x, given) for y, x in pairs])
+    disk = l0.Blur.disk(4)
+    pairs = [(sim.camera()(x, disk.kernel, sim.generator), x) for x in images]
+    found = [(y, x, l0.estimate_degradation(y, disk)) for y, x in pairs]
+    for error in (0, 0.12):
+        scores = [scores_of(y, x, each.replace(kernel_error=error)) for y, x, each in found]
+        yield row(f"Disk 4, exact, with `kernel_error={error}`", scores)
 
 
 def night() -> Iterator[list[Any]]:
