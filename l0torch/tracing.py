@@ -47,7 +47,8 @@ def needs_plain_operations() -> bool:
 
 def records_derivatives() -> bool:
     """Return False under ``no_grad``, unless forward mode or ``torch.func`` looks through it."""
-    return torch.is_grad_enabled() or _is_transformed()
+    # ``torch.jit.trace`` traces again under ``no_grad``, and wants the same graph.
+    return torch.is_grad_enabled() or _is_transformed() or _is_in_jit_trace()
 
 
 def _is_transformed() -> bool:

@@ -138,7 +138,7 @@ def _band_features(filters: Filters, levels: int, axes: int) -> Tensor:
         torch.ones(()),
         torch.arange(levels)[:, None],
         (places.double() / count).norm(dim=1) - 0.5,
-        (places[:, 0] > 0) * (axes == 3),
+        (places[:, 0] > 0) * float(axes == 3),
         energies.sqrt(),
         energies,
     )

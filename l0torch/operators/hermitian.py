@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from l0torch.tracing import is_differentiated, is_exporting_to_onnx
+from l0torch.tracing import is_differentiated, is_exporting_to_onnx, needs_plain_operations
 
 _STEPS = 22
 """Each step doubles the condition number that is inverted; these are enough for 10⁵."""
@@ -16,7 +16,9 @@ def solver_for(systems: Tensor) -> Callable[[Tensor], Tensor]:
     """Factorise complex systems ``(..., n, n)``, and return a function that solves for columns."""
     if is_exporting_to_onnx():
         return solver_by_products(systems)
-    if is_differentiated(systems):  # Factorising again costs less than the factors' gradient.
+    # Factorising again costs less than the factors' gradient. But PyTorch's solve has a wrong
+    # second derivative in forward mode.
+    if is_differentiated(systems) and not needs_plain_operations():
         return lambda columns: torch.linalg.solve_ex(systems, columns)[0]
     factors, pivots, _ = torch.linalg.lu_factor_ex(systems)
     return partial(torch.linalg.lu_solve, factors, pivots)

@@ -45,6 +45,12 @@ def test_jit_trace_follows_a_solver_of_images(frame):
         assert psnr(traced(y), solver(y)) > 80
 
 
+def test_jit_trace_passes_its_own_check_and_optimiser():
+    solver = l0.EPIHT(l0.Blur(BLUR.kernel), noise=0.01, max_iter=1, warm_start=False)
+    y = blurred(grey(16), BLUR)[None]
+    assert psnr(torch.jit.trace(solver, 0.5 * y.mT)(y), solver(y)) > 80
+
+
 @pytest.mark.parametrize("kind", [l0.EPIHT, l0.EPIHTLS, l0.FISTA, l0.ADMM])
 def test_jit_trace_keeps_no_decision_that_was_made_for_the_example(kind):
     matrix = l0.Matrix(torch.randn(12, 24) / 4)

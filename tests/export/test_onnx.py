@@ -30,7 +30,8 @@ def test_a_periodic_network_takes_other_pictures_and_batches(tmp_path):
     network = l0.UnrolledEPIHT(blur, 1, noise=0.02, warm_start=False)
     y = blurred(colour(17)[:, None, :14], blur)
     sizes = ({0: torch.export.Dim("batch", max=64)},)
-    run = exported(network, y[:2].flip(-1), tmp_path / "network.onnx", dynamic_shapes=sizes)
+    with torch.no_grad():
+        run = exported(network, y[:2].flip(-1), tmp_path / "network.onnx", dynamic_shapes=sizes)
     assert psnr(run(y), network(y)) > 60
 
 

@@ -54,6 +54,12 @@ def test_derivatives_in_theta_match_finite_differences():
     assert torch.autograd.gradcheck(completed, theta, fast_mode=True)
     assert torch.autograd.gradgradcheck(completed, theta, fast_mode=True)
 
+    def loss(theta):
+        return completed(theta).square().sum()
+
+    second = (way(way(loss))(theta.detach()) for way in (torch.func.jacfwd, torch.func.grad))
+    torch.testing.assert_close(*second)
+
 
 def test_a_long_shake_rings_less_than_from_mirrored_borders(monkeypatch):
     kernel, sharp = camera_shake(41, torch.Generator().manual_seed(1)), grey(256)

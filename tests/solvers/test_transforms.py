@@ -95,8 +95,9 @@ def test_a_solver_is_captured_as_one_graph(name, monkeypatch):
 def test_a_graph_for_inference_has_no_steps_for_the_gradient():
     blur, sizes = l0.Degradation(l0.Blur.gaussian(1.0, 3, "periodic"), 0.01), []
     for gradient in ("unrolled", "implicit"):
-        solver = l0.FISTA(blur, max_iter=1, warm_start=False, gradient=gradient)
+        solver = l0.EPIHT(blur, max_iter=1, warm_start=False, gradient=gradient)
         with torch.no_grad():
-            graphs = torch.export.export(solver, (grey(12),)).graph_module.modules()
-        sizes.append(sum(len(each.graph.nodes) for each in graphs))
+            program, y = torch.export.export(solver, (grey(12).mT.contiguous(),)), blur(grey(12))
+            assert psnr(program.module()(y), solver(y)) > 80
+        sizes.append(sum(len(each.graph.nodes) for each in program.graph_module.modules()))
     assert sizes[0] == sizes[1]
