@@ -15,13 +15,18 @@ R = TypeVar("R")
 
 def can_read(x: Tensor) -> bool:
     """Return True if Python may read the values: not on ``meta``, in a graph or under ``vmap``."""
-    if x.is_meta or torch.compiler.is_compiling() or _is_in_jit_trace() or is_capturing(x):
+    if x.is_meta or is_tracing() or is_capturing(x):
         return False
     while _functorch.is_functorch_wrapped_tensor(x):
         if _functorch.is_batchedtensor(x):
             return False
         x = _functorch.get_unwrapped(x)
     return True
+
+
+def is_tracing() -> bool:
+    """Return True if a compiler, an exporter or ``torch.jit.trace`` is recording a graph."""
+    return torch.compiler.is_compiling() or _is_in_jit_trace()
 
 
 def is_capturing(x: Tensor) -> bool:
@@ -42,7 +47,7 @@ def needs_plain_operations() -> bool:
 
     These see through neither NumPy nor a custom backward pass.
     """
-    return torch.compiler.is_compiling() or _is_in_jit_trace() or _is_transformed()
+    return is_tracing() or _is_transformed()
 
 
 def records_derivatives() -> bool:
@@ -63,8 +68,8 @@ def needs_plain_backward(gradient: Tensor) -> bool:
 
 def _is_in_jit_trace() -> bool:
     # The old ONNX exporter lacks operations that the branch-free forms need.
-    is_tracing = torch.jit.is_tracing()  # type: ignore[attr-defined]
-    return is_tracing and not torch.onnx.is_in_onnx_export()
+    is_traced = torch.jit.is_tracing()  # type: ignore[attr-defined]
+    return is_traced and not torch.onnx.is_in_onnx_export()
 
 
 def is_exporting_to_onnx() -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from l0torch.tracing import needs_plain_operations
+from l0torch.tracing import is_tracing, records_derivatives
 
 Map = Callable[..., Tensor]
 
@@ -53,6 +53,6 @@ def opaque_linear_map(apply: Map, transpose: Map, x: Tensor, *constants: Any) ->
 def linear_map(apply: Map, transpose: Map, x: Tensor, *constants: Any) -> Tensor:
     """Return ``apply(x, *constants)``, for a function that a compiler can trace."""
     # Where nothing is differentiated, a Function would only cost time.
-    if torch.compiler.is_compiling() or not (torch.is_grad_enabled() or needs_plain_operations()):
+    if is_tracing() or not records_derivatives():
         return apply(x, *constants)
     return opaque_linear_map(apply, transpose, x, *constants)

@@ -45,10 +45,11 @@ def test_jit_trace_follows_a_solver_of_images(frame):
         assert psnr(traced(y), solver(y)) > 80
 
 
-def test_jit_trace_passes_its_own_check_and_optimiser():
-    solver = l0.EPIHT(l0.Blur(BLUR.kernel), noise=0.01, max_iter=1, warm_start=False)
-    y = blurred(grey(16), BLUR)[None]
-    assert psnr(torch.jit.trace(solver, 0.5 * y.mT)(y), solver(y)) > 80
+@pytest.mark.parametrize("operator", [l0.Blur(BLUR.kernel), l0.Radon(16, 5)], ids=["blur", "CT"])
+def test_jit_trace_passes_its_own_check_and_optimiser(operator):
+    solver = l0.EPIHT(operator, noise=0.01, max_iter=1, warm_start=False)
+    example, y = (noisy(operator(x))[None] for x in (0.5 * grey(16).mT, grey(16)))
+    assert psnr(torch.jit.trace(solver, example)(y), solver(y)) > 80
 
 
 @pytest.mark.parametrize("kind", [l0.EPIHT, l0.EPIHTLS, l0.FISTA, l0.ADMM])
