@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from l0torch.batch import peak, per_image, real_dtype, wide_dtype, zeroed
-from l0torch.constants import MOST_CHANNELS as MOST_CHANNELS
+from l0torch.constants import MOST_CHANNELS
 from l0torch.interop import as_operator
 from l0torch.operators.base import LinearOperator
 from l0torch.reporting import warn

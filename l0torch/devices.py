@@ -35,6 +35,11 @@ def default_gpu() -> torch.device | None:
     return None if device is None or device.type in ("cpu", "meta") else device
 
 
+def without_autocast(x: Tensor) -> torch.autocast:
+    """Turn autocast off on the device of ``x``."""
+    return torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False)
+
+
 def on_the_host() -> AbstractContextManager[Any]:
     """Make new tensors on the CPU, even if a GPU is the default device."""
     is_cpu = torch.compiler.is_compiling() or torch.get_default_device().type == "cpu"

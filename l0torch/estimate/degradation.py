@@ -12,6 +12,7 @@ from l0torch.batch import constant
 from l0torch.defaults.sparse_start import with_lasso_noise
 from l0torch.defaults.statistics import Statistics, measure, sampled, split_noise
 from l0torch.defaults.tables import DEFAULTS
+from l0torch.devices import without_autocast
 from l0torch.estimate.analysis import analyse_batch, blur_of
 from l0torch.estimate.blur.gaussian import gaussian_blur_of
 from l0torch.estimate.camera.normalisation import normalisations
@@ -129,12 +130,8 @@ def _estimated(
     layout, batch, operator = convert_input(y, operator, request.given.nan)
     if noise is None and operator is not None:
         noise = operator.stated_noise()
-    with _without_autocast(batch):
+    with without_autocast(batch):
         return estimate(batch.detach(), layout.hidden, operator, noise, contrast, request)
-
-
-def _without_autocast(batch: Tensor) -> torch.autocast:
-    return torch.autocast("cpu" if batch.is_meta else batch.device.type, enabled=False)
 
 
 def estimate_noise(y: Array, operator: Any = None) -> Tensor:
@@ -155,7 +152,7 @@ def estimate_noise(y: Array, operator: Any = None) -> Tensor:
     layout, batch, operator = convert_input(y, Identity() if operator is None else operator)
     given = Given(gamma=1, clip=None, bounds=None)
     request = Request(given, checks_kernel=False, fits_sparse_noise=False)
-    with _without_autocast(batch):
+    with without_autocast(batch):
         noise: Tensor = estimate(batch, layout.hidden, operator, None, None, request).noise
     noise = noise.to(batch.device)
     is_single = layout.missing_axes or (layout.presented and y.ndim < batch.ndim)
@@ -190,7 +187,7 @@ def estimate_blur(
         raise ValueError(f"size must be a whole number of pixels, at least 3, not {size}.")
     layout, batch, _ = convert_input(y, None)
     request = Request(Given(kind), size=size and int(size))
-    with _without_autocast(batch):
+    with without_autocast(batch):
         blur: Blur = estimate(batch, layout.hidden, None, noise, None, request).operator
     return blur
 

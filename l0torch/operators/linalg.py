@@ -5,7 +5,7 @@ from torch import Tensor
 
 from l0torch.batch import dot, eigenvalues, known_all, per_image, ratio, real_dtype, squared_norm
 from l0torch.operators.implicit import LinearMap, with_implicit_derivative
-from l0torch.tracing import can_read, needs_plain_operations
+from l0torch.tracing import can_read, records_derivatives
 
 _HIGHEST_DEGREE, _WIDEST_RATIO, _POLYNOMIAL_ERROR = 17, 90, 0.05
 """At this degree the error is just reached for eigenvalues that differ by this ratio."""
@@ -29,7 +29,7 @@ def conjugate_gradients(
 
     with torch.no_grad():
         x = solve(b.detach())
-    if not (torch.is_grad_enabled() or needs_plain_operations()):
+    if not records_derivatives():
         return x
     maps = (apply, apply), (solve, solve)
     return with_implicit_derivative(x, b - apply(x), lambda v: b - apply(v), *maps)

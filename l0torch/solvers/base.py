@@ -14,6 +14,7 @@ from l0torch.defaults.lam import convert_lam
 from l0torch.defaults.problem import Problem
 from l0torch.defaults.tables import DEFAULTS, Defaults, defaults_among
 from l0torch.defaults.warm_start import Start, WarmStart
+from l0torch.devices import without_autocast
 from l0torch.estimate.degradation import estimate
 from l0torch.estimate.findings import Request
 from l0torch.export.operations import exportable_operations
@@ -199,8 +200,7 @@ class Restorer(Capturable):
             start = None if start is None else sent_to(home, layout, start)[1]
         lam = self.own_lam() if lam is None else lam
         weights = None if lam is None else convert_lam(lam, batch, operator or Identity())
-        device = "cpu" if batch.is_meta else batch.device.type
-        with exportable_operations(), torch.autocast(device, enabled=False):
+        with exportable_operations(), without_autocast(batch):
             notes: tuple[str, ...] = ()
             if known is None:
                 found = self._estimated(

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from l0torch.arrays import MOST_CHANNELS
+from l0torch.constants import MOST_CHANNELS
 from l0torch.files.page import Pixels
 from l0torch.sensor.degradation import Degradation
 from l0torch.sensor.description import Bounds
